@@ -1,0 +1,1 @@
+"""Bayesian calibration of crystal plasticity models. MPa and seconds throughout."""

@@ -1,0 +1,1 @@
+"""Likelihood, surrogate, emulator and SMC. A model is only parameters → outputs here."""

@@ -1,0 +1,1 @@
+"""Lattices, elasticity, hardening laws and the microstructure."""

@@ -1,0 +1,1 @@
+"""The run store and the workers: parameters in, outputs back."""

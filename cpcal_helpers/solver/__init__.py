@@ -1,0 +1,1 @@
+"""The full-field solver. It knows nothing of priors or files."""

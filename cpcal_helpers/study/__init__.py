@@ -1,0 +1,1 @@
+"""What the user states: schema, priors, loading and measurements."""
