@@ -1,12 +1,16 @@
 """A grain map on a voxel grid."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from cpcal_helpers.arrays import Floats, Integers
+from cpcal_helpers.errors import InputError
+
+# Tables print their matrices to as few as four decimals.
+_ROTATION_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -32,6 +36,20 @@ class Microstructure:
     symmetry: Mapping[int, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
+    def __post_init__(self) -> None:
+        shapes = [array.shape for array in (self.grain, self.phase, self.orientation)]
+        if len(set(shapes)) > 1 or self.grain.ndim != 3 or self.grain.size == 0:
+            raise InputError(
+                f"grain, phase and orientation have shapes {shapes}; expected one (nx, ny, nz)"
+            )
+        check_spacing(self.spacing)
+        _check_rotations(self.crystal_to_sample)
+        if self.orientation.min() < 0 or self.orientation.max() >= len(self.crystal_to_sample):
+            raise InputError(
+                f"orientation runs from {self.orientation.min()} to {self.orientation.max()}; "
+                f"expected rows of crystal_to_sample, which has {len(self.crystal_to_sample)}"
+            )
+
     @property
     def shape(self) -> tuple[int, ...]:
         return self.grain.shape
@@ -40,3 +58,20 @@ class Microstructure:
     def grain_ids(self) -> Integers:
         """The ids of the grains that hold a voxel, ascending."""
         return np.unique(self.grain)
+
+
+def check_spacing(spacing: Sequence[float]) -> None:
+    """Raise InputError unless these can be a voxel's edges."""
+    # The bounds hold every unit of length, and keep squares and volumes finite.
+    if len(spacing) != 3 or not all(1e-30 < edge < 1e30 for edge in spacing):
+        raise InputError(f"the voxel spacing is {spacing}; expected three positive lengths")
+
+
+def _check_rotations(matrices: Floats) -> None:
+    if matrices.shape[1:] != (3, 3):
+        raise InputError(f"crystal_to_sample has shape {matrices.shape}; expected (n, 3, 3)")
+    with np.errstate(all="ignore"):
+        error = np.abs(matrices @ matrices.mT - np.eye(3)).max(axis=(1, 2))
+        proper = (error < _ROTATION_TOLERANCE) & (np.linalg.det(matrices) > 0)
+    if not proper.all():
+        raise InputError(f"orientation {proper.argmin()} is not a rotation matrix")

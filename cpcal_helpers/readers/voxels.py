@@ -1,0 +1,69 @@
+"""What the microstructure readers share: their options, and the steps from arrays to a grain map."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial.transform import Rotation
+
+from cpcal_helpers.arrays import Floats, Integers
+from cpcal_helpers.errors import InputError
+
+AngleUnit = Literal["degrees", "radians"]
+
+# Files round their quaternions to as few as three decimals.
+_UNIT_NORM_TOLERANCE = 0.01
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Voxels:
+    """A grain map as its file has it. The fields are those of `Microstructure`, and:
+
+    Attributes:
+        bad: (nx, ny, nz), true where the file has no crystal. The other arrays may hold
+            anything there.
+    """
+
+    grain: Integers
+    phase: Integers
+    orientation: Integers
+    crystal_to_sample: Floats
+    bad: NDArray[np.bool_]
+    spacing: Sequence[float] = (1.0, 1.0, 1.0)
+    symmetry: Mapping[int, str] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+
+
+def to_grid(values: NDArray, shape: Sequence[int]) -> NDArray:
+    """(nx, ny, nz) from one value per voxel, listed with x fastest."""
+    return np.ascontiguousarray(values.reshape(tuple(shape), order="F"))
+
+
+def distinct_rows(rows: NDArray) -> tuple[NDArray, Integers]:
+    """The distinct rows of (n, k), and the index of each row among them."""
+    # Neighbouring voxels mostly agree, so sorting only the start of each run is much faster.
+    starts = np.r_[True, (rows[1:] != rows[:-1]).any(axis=1)]
+    distinct, index = np.unique(rows[starts], axis=0, return_inverse=True)
+    return distinct, index.ravel()[np.cumsum(starts) - 1]
+
+
+def from_bunge(angles: Floats, unit: AngleUnit) -> Floats:
+    """(n, 3, 3) crystal-to-sample rotations from (n, 3) Bunge angles."""
+    return Rotation.from_euler("ZXZ", angles.astype(float), degrees=unit == "degrees").as_matrix()
+
+
+def from_quaternions(quaternions: Floats, source: Path | str) -> Floats:
+    """(n, 3, 3) rotations from (n, 4) unit quaternions (w, x, y, z)."""
+    wrong = ~(np.abs(np.linalg.norm(quaternions, axis=1) - 1) < _UNIT_NORM_TOLERANCE)
+    if wrong.any():
+        found = quaternions[wrong.argmax()].tolist()
+        raise InputError(f"{source}: expected a quaternion of length 1, found {found}")
+    return Rotation.from_quat(quaternions.astype(float), scalar_first=True).as_matrix()
+
+
+def is_whole(values: NDArray) -> NDArray[np.bool_]:
+    """Which values are integers that a float holds exactly."""
+    return (np.abs(values) < 2**53) & (values == np.round(values))
