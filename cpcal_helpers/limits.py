@@ -50,7 +50,7 @@ def require_size(size_bytes: int, limit_bytes: int, what: str) -> None:
 
 
 def require_grid(shape: Sequence[int], source: object) -> None:
-    """Raise InputError unless the grain map of this shape can be held. `source` opens the message."""
+    """Raise InputError unless a grain map of this shape fits. `source` opens the message."""
     grid = f"{source}: a grid of {'×'.join(map(str, shape))} voxels"
     if len(shape) != 3 or min(shape) < 1:
         raise InputError(f"{grid}; expected three sizes of at least 1")

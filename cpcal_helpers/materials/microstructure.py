@@ -43,7 +43,7 @@ class Microstructure:
                 f"grain, phase and orientation have shapes {shapes}; expected one (nx, ny, nz)"
             )
         check_spacing(self.spacing)
-        _check_rotations(self.crystal_to_sample)
+        check_rotations(self.crystal_to_sample)
         if self.orientation.min() < 0 or self.orientation.max() >= len(self.crystal_to_sample):
             raise InputError(
                 f"orientation runs from {self.orientation.min()} to {self.orientation.max()}; "
@@ -67,7 +67,8 @@ def check_spacing(spacing: Sequence[float]) -> None:
         raise InputError(f"the voxel spacing is {spacing}; expected three positive lengths")
 
 
-def _check_rotations(matrices: Floats) -> None:
+def check_rotations(matrices: Floats) -> None:
+    """Raise InputError unless these are (n, 3, 3) proper rotations."""
     if matrices.shape[1:] != (3, 3):
         raise InputError(f"crystal_to_sample has shape {matrices.shape}; expected (n, 3, 3)")
     with np.errstate(all="ignore"):

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cpcal_helpers.arrays import Integers
+from cpcal_helpers.arrays import Integers, Mask
 from cpcal_helpers.errors import InputError
 from cpcal_helpers.materials.microstructure import Microstructure
 
@@ -55,7 +54,7 @@ def resample(microstructure: Microstructure, shape: Sequence[int]) -> Microstruc
     return replace(_take(microstructure, source), spacing=(dx, dy, dz))
 
 
-def fill_bad_voxels(microstructure: Microstructure, bad: NDArray[np.bool_]) -> Microstructure:
+def fill_bad_voxels(microstructure: Microstructure, bad: Mask) -> Microstructure:
     """Give each bad voxel the grain, phase and orientation of the nearest good one, and say so.
 
     Distances honour the spacing and do not wrap round the cell. `bad` is (nx, ny, nz).

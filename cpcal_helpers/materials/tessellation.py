@@ -1,4 +1,4 @@
-"""Grain maps by Laguerre tessellation: a point belongs to the site with least |x - site|² - weight."""
+"""Laguerre tessellation: a point belongs to the site with least |x - site|² - weight."""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""EVPFFT text. Each line is a voxel: phi1 Phi phi2 (Bunge, degrees), x y z (from 1), grain, phase."""
+"""EVPFFT text. A line per voxel: phi1 Phi phi2 (Bunge, degrees), x y z (from 1), grain, phase."""
 
 import re
 from pathlib import Path
@@ -9,13 +9,20 @@ from cpcal_helpers import limits
 from cpcal_helpers.arrays import Floats, Integers
 from cpcal_helpers.errors import InputError
 from cpcal_helpers.readers.text import read_text
-from cpcal_helpers.readers.voxels import AngleUnit, Voxels, distinct_rows, from_bunge, is_whole
+from cpcal_helpers.readers.voxels import (
+    MAX_DEGREES,
+    AngleUnit,
+    Voxels,
+    distinct_rows,
+    from_bunge,
+    is_whole,
+)
 
 _COLUMNS = ("phi1", "Phi", "phi2", "x", "y", "z", "grain", "phase")
 _EXPECTED = f"expected 8 numbers ({' '.join(_COLUMNS)})"
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _MAX_TITLE_LINES = 50
-_MAX_DEGREES = 720  # Some programs leave angles unwrapped, but not by more than a turn.
+_MAX_RADIANS = 6.3  # 2π, however it was rounded.
 _BYTES_PER_LINE = 300  # The line as a Python string, its numbers, and the sorted copies.
 
 
@@ -39,7 +46,7 @@ def read_evpfft(path: Path, *, angle_unit: AngleUnit | None = None) -> Voxels:
     row = _row_of_each_voxel(path, table[:, 3:6].astype(np.int64), line_numbers)
     grain, phase = (table[:, column].astype(np.int64)[row] for column in (6, 7))
     angles, orientation = distinct_rows(table[:, :3])
-    if angle_unit is None and 0 < np.abs(angles).max() <= round(2 * np.pi, 2) + 0.02:
+    if angle_unit is None and 0 < np.abs(angles).max() <= _MAX_RADIANS:
         raise InputError(
             f"{path}: no angle exceeds 2π, though this format is in degrees; "
             'set microstructure.angle_unit to "radians" or "degrees"'
@@ -114,11 +121,11 @@ def _check_header(path: Path, title: list[str]) -> None:
 
 def _check_values(path: Path, table: Floats, line_numbers: Integers) -> None:
     right = np.hstack(
-        [np.abs(table[:, :3]) <= _MAX_DEGREES, is_whole(table[:, 3:]) & (table[:, 3:] >= 0)]
+        [np.abs(table[:, :3]) <= MAX_DEGREES, is_whole(table[:, 3:]) & (table[:, 3:] >= 0)]
     )
     if not right.all():
         row, column = np.argwhere(~right)[0]
-        expected = f"an angle within ±{_MAX_DEGREES}°" if column < 3 else "a whole number from 0"
+        expected = f"an angle within ±{MAX_DEGREES}°" if column < 3 else "a whole number from 0"
         raise InputError(
             f"{path}, line {line_numbers[row]}: {_COLUMNS[column]} is {table[row, column]:g}; "
             f"expected {expected}"

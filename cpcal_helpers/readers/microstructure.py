@@ -1,15 +1,18 @@
 """Read a grain map in any supported format."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
+
+import numpy as np
+from scipy.spatial.transform import Rotation
 
 from cpcal_helpers.errors import InputError
 from cpcal_helpers.materials.microstructure import Microstructure
 from cpcal_helpers.materials.regrid import fill_bad_voxels
+from cpcal_helpers.readers.evpfft import looks_like_evpfft, read_evpfft
 from cpcal_helpers.readers.text import decode, read_bytes
-
-if TYPE_CHECKING:
-    from cpcal_helpers.readers.voxels import Voxels
+from cpcal_helpers.readers.voxels import AngleUnit, Voxels
 
 # Unindexed points of a fair scan stay below this. A round specimen in its box has 21%.
 MAX_BAD_FRACTION = 0.1
@@ -19,11 +22,13 @@ _START_BYTES = 2**14
 def read_microstructure(
     path: Path,
     *,
-    angle_unit: Literal["degrees", "radians"] | None = None,
+    angle_unit: AngleUnit | None = None,
     material_file: Path | None = None,
     cell_data: str | None = None,
     grain_array: str | None = None,
     orientation_array: str | None = None,
+    orientation_seed: int | None = None,
+    hexagonal_x: Literal["a", "a*"] = "a",
     max_bad_fraction: float = MAX_BAD_FRACTION,
 ) -> Microstructure:
     """Read EVPFFT text, DREAM.3D, DAMASK or Neper, whichever the content shows.
@@ -33,14 +38,26 @@ def read_microstructure(
         material_file: DAMASK's material.yaml, if it does not lie beside the grid.
         cell_data: the DREAM.3D group with the voxels' arrays, if there are several.
         grain_array: the array of grain ids in DREAM.3D or .vti, if its name is unusual.
-        orientation_array: the DREAM.3D array of Euler angles or quaternions, likewise.
+        orientation_array: the DREAM.3D array of Euler angles, likewise.
+        orientation_seed: draws random orientations if the file gives none.
+        hexagonal_x: the axis of a hexagonal lattice that the file's crystal x lies along. The
+            result always has a along x and c along z.
         max_bad_fraction: the largest share of bad voxels that is filled from their neighbours.
     """
     path = Path(path)
-    if angle_unit not in (None, "degrees", "radians"):
-        raise InputError(
-            f'microstructure.angle_unit is {angle_unit!r}; expected "degrees" or "radians"'
-        )
+    for key, given, right, expected in (
+        (
+            "angle_unit",
+            angle_unit,
+            angle_unit in (None, "degrees", "radians"),
+            "degrees or radians",
+        ),
+        ("hexagonal_x", hexagonal_x, hexagonal_x in ("a", "a*"), "a or a*"),
+        ("orientation_seed", orientation_seed, (orientation_seed or 0) >= 0, "0 or more"),
+        ("max_bad_fraction", max_bad_fraction, 0 <= max_bad_fraction <= 1, "0 to 1"),
+    ):
+        if not right:
+            raise InputError(f"microstructure.{key} is {given!r}; expected {expected}")
     kind = _format(path)
     options = {
         "angle_unit": (angle_unit, ("EVPFFT", "DREAM.3D")),
@@ -72,16 +89,16 @@ def read_microstructure(
 
         voxels = read_neper(path)
     else:
-        from cpcal_helpers.readers.evpfft import read_evpfft
-
         voxels = read_evpfft(path, angle_unit=angle_unit)
+    if voxels.unoriented:
+        voxels = _with_random_orientations(path, voxels, orientation_seed)
+    elif hexagonal_x == "a*":
+        voxels = _with_a_along_x(path, voxels)
     return _without_bad_voxels(path, voxels, max_bad_fraction)
 
 
 def is_microstructure(path: Path) -> bool:
     """Whether the start of the file shows a grain map. An unreadable file raises InputError."""
-    from cpcal_helpers.readers.evpfft import looks_like_evpfft
-
     start = read_bytes(path, first=_START_BYTES)
     return _marked_format(start) is not None or looks_like_evpfft(decode(start))
 
@@ -110,7 +127,38 @@ def _format(path: Path) -> str:
     return {".dream3d": "DREAM.3D", ".vti": "DAMASK", ".tesr": "Neper"}.get(suffix, "EVPFFT")
 
 
-def _without_bad_voxels(path: Path, voxels: "Voxels", max_bad_fraction: float) -> Microstructure:
+def _with_random_orientations(path: Path, voxels: Voxels, seed: int | None) -> Voxels:
+    if seed is None:
+        raise InputError(
+            f"{path} gives no orientations: {voxels.unoriented}. "
+            "To draw them at random instead, set microstructure.orientation_seed"
+        )
+    ids, row = np.unique(voxels.grain, return_inverse=True)
+    quaternions = np.random.default_rng(seed).normal(size=(len(ids), 4))
+    return replace(
+        voxels,
+        orientation=row,
+        crystal_to_sample=Rotation.from_quat(quaternions).as_matrix(),
+        notes=[*voxels.notes, "The file gives no orientations, so they were drawn at random."],
+    )
+
+
+def _with_a_along_x(path: Path, voxels: Voxels) -> Voxels:
+    """Turn hexagonal crystals whose x is along a*. Phases of no stated symmetry count as such."""
+    others = [phase for phase, name in voxels.symmetry.items() if name != "hexagonal"]
+    hexagonal = ~np.isin(voxels.phase, others)
+    if not hexagonal.any():
+        raise InputError(f"{path}: microstructure.hexagonal_x is set, but no phase is hexagonal")
+    table = voxels.crystal_to_sample
+    turned = table @ Rotation.from_euler("z", -30, degrees=True).as_matrix()  # a is 30° before a*.
+    return replace(
+        voxels,
+        orientation=voxels.orientation + len(table) * hexagonal,
+        crystal_to_sample=np.concatenate([table, turned]),
+    )
+
+
+def _without_bad_voxels(path: Path, voxels: Voxels, max_bad_fraction: float) -> Microstructure:
     if voxels.bad.all():
         raise InputError(f"{path}: every voxel is void or unindexed; expected at least one grain")
     if (fraction := voxels.bad.mean()) > max_bad_fraction:
@@ -119,8 +167,12 @@ def _without_bad_voxels(path: Path, voxels: "Voxels", max_bad_fraction: float) -
             f"{max_bad_fraction:.1%}. Raise microstructure.max_bad_fraction to fill them from "
             "their neighbours, and cut away empty margins with microstructure.crop"
         )
+    # A single slice often has no thickness.
+    dx, dy, dz = (
+        float(voxels.spacing[0] if edge == 0 and size == 1 else edge)
+        for edge, size in zip(voxels.spacing, voxels.grain.shape, strict=True)
+    )
     try:
-        dx, dy, dz = map(float, voxels.spacing)
         microstructure = Microstructure(
             grain=voxels.grain,
             phase=voxels.phase,

@@ -1,5 +1,6 @@
-"""What the microstructure readers share: their options, and the steps from arrays to a grain map."""
+"""What the microstructure readers share: the steps from arrays to a grain map."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,11 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
-from cpcal_helpers.arrays import Floats, Integers
+from cpcal_helpers import limits
+from cpcal_helpers.arrays import Floats, Integers, Mask
 from cpcal_helpers.errors import InputError
 
 AngleUnit = Literal["degrees", "radians"]
 
+MAX_DEGREES = 720  # Some programs leave angles unwrapped, but not by more than a turn.
 # Files round their quaternions to as few as three decimals.
 _UNIT_NORM_TOLERANCE = 0.01
 
@@ -25,16 +28,48 @@ class Voxels:
     Attributes:
         bad: (nx, ny, nz), true where the file has no crystal. The other arrays may hold
             anything there.
+        unoriented: why the file gave no orientations, if so. The rotations are then placeholders.
     """
 
     grain: Integers
     phase: Integers
     orientation: Integers
     crystal_to_sample: Floats
-    bad: NDArray[np.bool_]
+    bad: Mask
     spacing: Sequence[float] = (1.0, 1.0, 1.0)
     symmetry: Mapping[int, str] = field(default_factory=dict)
     notes: Sequence[str] = ()
+    unoriented: str = ""
+
+    @classmethod
+    def without_orientations(
+        cls, grain: Integers, *, spacing: Sequence[float], reason: str
+    ) -> "Voxels":
+        return cls(
+            grain=grain,
+            phase=np.ones_like(grain),
+            orientation=np.zeros_like(grain),
+            crystal_to_sample=np.eye(3)[None],
+            bad=np.zeros(grain.shape, dtype=bool),
+            spacing=spacing,
+            unoriented=reason,
+        )
+
+
+def parse_numbers(text: bytes, count: int, what: str) -> Floats:
+    """Exactly `count` numbers, parted by white space."""
+    limits.require_memory(
+        4 * len(text), what
+    )  # Each 8-byte number takes two bytes of text or more.
+    try:
+        numbers = np.array([]) if text.isspace() else np.fromstring(text, sep=" ")
+    except ValueError:
+        word = re.search(rb"[^\s\d.eE+-]\S{0,20}", text)
+        found = repr(word[0].decode(errors="replace")) if word else "a malformed one"
+        raise InputError(f"{what}: expected numbers, found {found}") from None
+    if len(numbers) != count:
+        raise InputError(f"{what}: expected {count} numbers, found {len(numbers)}")
+    return numbers
 
 
 def to_grid(values: NDArray, shape: Sequence[int]) -> NDArray:
@@ -64,6 +99,6 @@ def from_quaternions(quaternions: Floats, source: Path | str) -> Floats:
     return Rotation.from_quat(quaternions.astype(float), scalar_first=True).as_matrix()
 
 
-def is_whole(values: NDArray) -> NDArray[np.bool_]:
+def is_whole(values: NDArray) -> Mask:
     """Which values are integers that a float holds exactly."""
     return (np.abs(values) < 2**53) & (values == np.round(values))
