@@ -8,17 +8,19 @@ from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
+from importlib.metadata import version
 from typing import Any, TypeVar
 
 import cloudpickle
 from threadpoolctl import ThreadpoolController
 
-from cpcal_helpers.errors import CpcalError
+from cpcal_helpers.errors import CpcalError, InputError
 
 S = TypeVar("S")
 T = TypeVar("T")
 R = TypeVar("R")
 
+_VERSION = version("cpcal")
 _SHARED_KEPT = 8  # A calibration alternates between two or three models; each holds a cell.
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -77,6 +79,13 @@ def answer(message: bytes) -> bytes:
             return pickle.dumps(Raised(cloudpickle.dumps(error), trace))
         except Exception:
             return pickle.dumps(Raised(b"", trace))
+
+
+def answer_if_same_version(expected: str, message: bytes) -> bytes:
+    """`answer` for an engine, whose cpcal may be another. Keep this signature in all versions."""
+    if expected != _VERSION:
+        raise InputError(f"it has cpcal {_VERSION}, and this process has {expected}")
+    return answer(message)
 
 
 def _carry_out(request: Request) -> Done | NeedsShared:
