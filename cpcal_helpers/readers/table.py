@@ -13,18 +13,21 @@ import numpy as np
 
 from cpcal_helpers.arrays import Floats
 from cpcal_helpers.errors import InputError
+from cpcal_helpers.limits import require_memory
 from cpcal_helpers.readers.numerals import AmbiguousNumberError, Numerals, is_number
 from cpcal_helpers.readers.text import read_text
 from cpcal_helpers.readers.workbook import is_workbook, read_workbook
 
-# A cell takes about 70 bytes of memory. This admits a record of two million rows and ten columns.
+# This admits a record of two million rows and ten columns.
 MAX_TEXT_CELLS = 25_000_000
+_BYTES_PER_CELL, _BYTES_PER_LINE = 70, 300
 # No table has a line this long, and a bound keeps the search for its separator short.
 MAX_LINE_LENGTH = 100_000
 
 # In order of precedence: in "1,5;2,5" the semicolon separates.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
+_WIDE_GAP = re.compile(r"[ \t]{2,}|\t")
 _SPACED_CELL = re.compile(r'"([^"]*)"|([^ \t]+)')
 # Enough lines to outvote a preamble, and enough rows to meet each way of writing a number.
 _SAMPLED_LINES = 100
@@ -33,10 +36,15 @@ _LARGEST_EXACT_INTEGER = 2**53
 
 
 class Row(NamedTuple):
-    """A line that holds something. Its cells are unquoted and stripped; `line` counts from 1."""
+    """A line that holds something. Its cells are unquoted and stripped; `line` counts from 1.
+
+    Where spaces separate, `aligned` is a line of words as split at wide gaps only, which keeps
+    names of several words whole.
+    """
 
     line: int
     cells: tuple[str, ...]
+    aligned: tuple[str, ...] = ()
 
     def cell(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
@@ -148,7 +156,7 @@ def read_tables(
             name: tuple(Row(*row) for row in rows) for name, rows in read_workbook(path).items()
         }
     else:
-        text = read_text(path).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+        text = read_text(path)
         separator, rows = _split_text(text, path)
         sheets, terminated = {None: rows}, text.rstrip(" \t").endswith("\n")
     tables = [
@@ -170,8 +178,9 @@ def read_tables(
 
 
 def _split_text(text: str, path: Path) -> tuple[str, tuple[Row, ...]]:
-    if text.count("\n") > MAX_TEXT_CELLS:
+    if (count := text.count("\n")) > MAX_TEXT_CELLS:
         raise InputError(f"{path}: more than {MAX_TEXT_CELLS:,} lines, the limit")
+    require_memory(count * _BYTES_PER_LINE + 2 * len(text), f"{path}: splitting the lines")
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
     for number, line in lines:
         if len(line) > MAX_LINE_LENGTH:
@@ -180,13 +189,19 @@ def _split_text(text: str, path: Path) -> tuple[str, tuple[Row, ...]]:
         separator, lines = stated[1], lines[1:]
     else:
         separator = _find_separator([line for _, line in lines])
+    sample = lines[:: max(1, len(lines) // _SAMPLED_LINES)]
+    mean = sum(len(_split_line(line, separator)) for _, line in sample) / max(len(sample), 1)
+    expected = min(int(mean * len(lines)), MAX_TEXT_CELLS)
+    require_memory(expected * _BYTES_PER_CELL, f"{path}: splitting the cells")
     rows, count = [], 0
     for number, line in lines:
         cells = _split_line(line, separator)
         if (count := count + len(cells)) > MAX_TEXT_CELLS:
             raise InputError(f"{path}: more than {MAX_TEXT_CELLS:,} cells, the limit")
         if any(cells):
-            rows.append(Row(number, cells))
+            has_words = separator == " " and not is_number(cells[0])
+            aligned = tuple(_WIDE_GAP.split(line.strip("# \t"))) if has_words else ()
+            rows.append(Row(number, cells, aligned))
     return separator, tuple(rows)
 
 
