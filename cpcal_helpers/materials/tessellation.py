@@ -24,8 +24,9 @@ _PROBE_STEP = 1.2207440846057596 ** -np.arange(1.0, 4.0)
 _FITTING_ROUNDS = 20
 # Sites move to their centroids only at first: that rounds the grains, but more would order them.
 _CENTRING_ROUNDS = 8
-# Half of Newton's step for a sphere among its like, since the neighbours move too.
-_GAIN = 3.0
+# Newton's step for one sphere among its like is about 6, but the neighbours move too. A grain that
+# overshoots has its gain cut; otherwise small ones flicker in and out, and widen the spread.
+_GAIN, _GAIN_CUT, _GAIN_RECOVERY = 2.5, 0.6, 1.2
 
 
 def generate(
@@ -152,7 +153,8 @@ def _fit(sites: Floats, diameters: Floats, box: Floats) -> tuple[Floats, Floats]
     grains = len(sites)
     count = max(_MIN_PROBES, _PROBES_PER_GRAIN * grains)
     probes = np.outer(np.arange(count) + 0.5, _PROBE_STEP) % 1 * box
-    weights = np.zeros(grains)
+    weights, gain = np.zeros(grains), np.full(grains, _GAIN)
+    last: Floats = np.zeros(grains)
     for round_ in range(_FITTING_ROUNDS):
         owner = _owners(probes, sites, weights, period=box)
         held = np.bincount(owner, minlength=grains)
@@ -163,7 +165,9 @@ def _fit(sites: Floats, diameters: Floats, box: Floats) -> tuple[Floats, Floats]
         if round_ == 0:
             scale = np.mean(np.sum(offset**2, axis=1))  # The square of a typical radius.
         shortfall = diameters - np.cbrt(held * grains / count)
-        weights += _GAIN * scale * shortfall * (1 + diameters) / 2
+        gain = np.minimum(gain * np.where(shortfall * last < 0, _GAIN_CUT, _GAIN_RECOVERY), _GAIN)
+        weights += gain * scale * shortfall * (1 + diameters) / 2
+        last = shortfall
     return sites, weights
 
 

@@ -167,7 +167,8 @@ def _choose(
 
 
 def _load(array: h5py.Dataset) -> NDArray:
-    if array.external or array.is_virtual or array.dtype.kind not in "biuf":
+    inside = isinstance(array, h5py.Dataset) and not (array.external or array.is_virtual)
+    if not inside or array.dtype.kind not in "biuf":
         raise InputError(f"{array.name}: expected numbers, stored in this file")
     size = math.prod(array.shape) * array.dtype.itemsize
     limits.require_size(size, limits.MAX_DECOMPRESSED_BYTES, array.name)

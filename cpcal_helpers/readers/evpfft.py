@@ -63,12 +63,14 @@ def read_evpfft(path: Path, *, angle_unit: AngleUnit | None = None) -> Voxels:
 def _plain_lines(text: str) -> list[str]:
     """The lines, with spaces between numbers and points in them, whatever a spreadsheet did."""
     if "#" in text:
-        text = re.sub("#.*", "", text)
-    text = text.replace('"', " ").replace("\u2212", "-")
+        text = re.sub(r"#(?![A-Z/0]+[!?]|N/A).*", "", text)  # A comment, but not #VALUE!
+    text = text.replace("\u2212", "-")
+    if '"' in text:
+        text = re.sub(r'"([-+]?\d+),(\d[\w+-]*)"', r"\1.\2", text).replace('"', " ")
     if "," in text:
         # Seven commas part eight numbers. Where something else parts them, commas are decimal.
         last = text.rstrip(" \t\n,;").rpartition("\n")[2]
-        decimal = ";" in last or len(re.findall(r"\d\s+[-+\d]", last)) >= len(_COLUMNS) - 1
+        decimal = ";" in last or len(re.findall(r"\d\s+(?=[-+\d])", last)) >= len(_COLUMNS) - 1
         text = text.replace(",", "." if decimal else " ")
     if "D" in text or "d" in text:
         text = re.sub(r"[dD](?<=[\d.].)(?=[-+]?\d)", "e", text)  # Fortran's exponent

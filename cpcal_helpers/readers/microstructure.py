@@ -19,6 +19,7 @@ MAX_BAD_FRACTION = 0.1
 _START_BYTES = 2**14
 
 
+@np.errstate(all="ignore")  # Absurd numbers in a file end as an error, and need no warning too.
 def read_microstructure(
     path: Path,
     *,

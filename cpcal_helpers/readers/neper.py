@@ -95,8 +95,7 @@ def read_neper(path: Path) -> Voxels:
             raise InputError(
                 "expected a Neper raster, which opens with ***tesr (neper -format tesr)"
             )
-        with np.errstate(all="ignore"):  # Absurd numbers end as an error, and need no warning.
-            return _read(_Cursor(data, start, path.parent))
+        return _read(_Cursor(data, start, path.parent))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
