@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, InvalidStateError
 from contextlib import ExitStack, closing, contextmanager, redirect_stdout, suppress
-from functools import partial
+from functools import cache, partial
 from importlib.metadata import version
 from threading import Thread
 
@@ -34,6 +34,7 @@ class EnginePool(Pool):
     def __init__(self, client: ipyparallel.Client, *, limit: int | None = None) -> None:
         self._client = client
         self._limit = limit
+        self._view_of = cache(client.direct_view)  # Making a view costs as much as using it.
         # A partial travels by name. ipyparallel would send a plain function as byte code.
         self._answer = partial(answer_if_same_version, version("cpcal"))
         self._pending: dict[int, Future[bytes]] = {}
@@ -57,7 +58,7 @@ class EnginePool(Pool):
     def send(self, worker: int, message: bytes) -> Future[bytes]:
         future = self._pending[worker] = Future()
         try:
-            reply = self._client[worker].apply_async(self._answer, message)
+            reply = self._view_of(worker).apply_async(self._answer, message)
         except (IndexError, KeyError, ipyparallel.error.NoEnginesRegistered):
             _settle(future, _death_of(worker))
         except (OSError, RuntimeError) as error:

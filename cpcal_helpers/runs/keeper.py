@@ -58,7 +58,9 @@ class Kept:
 
     def close(self) -> None:
         """End the command and all its descendants, and wait until they are gone."""
-        self._keeper.communicate(b"\n")  # Closing alone is not heard while a fork holds the pipe.
+        if not self._log.closed:
+            # Closing the pipe alone would not be heard while a fork of ours holds it too.
+            self._keeper.communicate(b"\n")
         self._log.close()
 
 
