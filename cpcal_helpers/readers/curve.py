@@ -116,14 +116,14 @@ def _find_record(tables: list[Table], options: CurveOptions) -> tuple[Block, lis
     longest = max(blocks, key=lambda block: len(block.rows), default=None)
     if longest is None or len(longest.rows) < 2:
         raise InputError(f"{tables[0].path}: expected rows of numbers in at least two columns")
-    long = [block for block in blocks if len(block.rows) >= _RESULTS_SHARE * len(longest.rows)]
-    long = [block for block in long if block.names_a_curve and len(block.rows) > 1] or [longest]
+    sizeable = [block for block in blocks if len(block.rows) >= _RESULTS_SHARE * len(longest.rows)]
+    long = [block for block in sizeable if block.names_a_curve and len(block.rows) > 1] or [longest]
     questions = []
     if len(sheets := dict.fromkeys(block.table.sheet for block in long)) > 1:
         questions.append(f"several sheets hold a curve: set curve.sheet to one of {list(sheets)}")
     table = long[0].table
     main = max((block for block in long if block.table is table), key=lambda block: len(block.rows))
-    records = _join([b for b in blocks if b.table is table and b.columns == main.columns])
+    records = _join([b for b in blocks if b.table is table and _is_alike(b, main)])
     if options.specimen is None and len(records) > 1:
         lines = ", ".join(str(record.rows[0].line) for record in records[:20])
         questions.append(f"records start on lines {lines}: set curve.specimen, counted from 1")
@@ -131,10 +131,16 @@ def _find_record(tables: list[Table], options: CurveOptions) -> tuple[Block, lis
         problem = f"curve.specimen: expected at most {len(records)}, found {options.specimen}"
         raise table.error(None, problem)
     record = records[(options.specimen or 1) - 1]
-    for other in long:
-        if other.table is table and other.columns != main.columns:
+    for other in sizeable:
+        if other.table is table and not _is_alike(other, main):
             record.notes.append(f"Left out the other table, from line {other.rows[0].line}.")
     return record, questions
+
+
+def _is_alike(one: Block, other: Block) -> bool:
+    """Whether two blocks have the same names, or at least the same row of units."""
+    units = [[column.unit for column in block.columns] for block in (one, other)]
+    return one.columns == other.columns or (units[0] == units[1] and any(units[0]))
 
 
 def _sheets(tables: list[Table], name: str | None) -> list[Table]:
@@ -155,7 +161,8 @@ def _join(blocks: list[Block]) -> list[Block]:
     records = [replace(blocks[0], rows=list(blocks[0].rows))]
     for before, block in pairwise(blocks):
         ends = [before.rows[-1], block.rows[0]]
-        if clock and np.diff(block.table.numbers(ends, clock.index, str(clock)))[0] >= 0:
+        same_header = block.columns == before.columns == blocks[0].columns
+        if clock and same_header and np.diff(block.table.numbers(ends, clock.index, "time")) >= 0:
             records[-1].rows += block.rows
             records[-1].notes += block.notes
         else:
@@ -172,7 +179,7 @@ def _check_widths(block: Block) -> None:
     # Some exports stop each row at its last value, once the last column's sensor is off.
     whole = min(width, len(block.rows[-1].cells)) if table.separator != " " else width
     for row in block.rows:
-        if row.width > width or len(row.cells) < whole:
+        if not whole <= len(row.cells) <= width:
             table.check_width(row, width)
 
 

@@ -142,11 +142,10 @@ class Channels:
     def _numbers(self, column: Column) -> Floats:
         if column.index not in self._values:
             table, rows = self.block.table, self.block.rows
-            cells = [row.cell(column.index) for row in rows]
+            cells = (row.cell(column.index) for row in rows)
             if all(cell.endswith("%") or is_gap(cell) for cell in cells):
-                cells = [cell.rstrip("% ") for cell in cells]
-            single = [Row(row.line, (cell,)) for row, cell in zip(rows, cells, strict=True)]
-            values = table.numbers(single, 0, str(column))
+                rows = [Row(row.line, tuple(c.rstrip("% ") for c in row.cells)) for row in rows]
+            values = table.numbers(rows, column.index, str(column))
             if (absurd := np.abs(values) > _LARGEST_VALUE).any():
                 raise table.error(rows[absurd.argmax()], f"the value of {column} is out of range")
             self._values[column.index] = values

@@ -64,8 +64,9 @@ _QUANTITIES = {
     "force": r"force|load|kraft|\blast\b|charge|effort|fuerza|carga|forza|carico|forca|kracht"
     r"|belasting|voima|\bsi.a\b|obci..enie|zat..eni|^f$",
     "strain": r"strain|dehnung|deformation|deformac|deformaz|\brek\b|t.jning|t.yning|venyma"
-    r"|odkszta.cenie|epsilon|^eps\b|^ε",
-    "travel": r"extens|estens|elongat|displac|\bdisp\b|travel|stroke|cross ?head|position|weg\b"
+    r"|odkszta.cenie|epsilon|^eps\b|^ε|^e$",
+    "travel": r"extens|estens|\bext\b"
+    r"|elongat|displac|\bdisp\b|travel|stroke|cross ?head|position|weg\b"
     r"|\btraverse|verformung|l.ngenanderung|verl.ngerung|allongement|deplacement|course"
     r"|alargamiento|desplazamiento|allungamento|spostamento|corsa|alongamento|deslocamento"
     r"|verplaatsing|verlenging|f.rl.ngning|przemieszczenie|wyd.u.enie|prodlou.eni|draha|^dl$",
@@ -80,7 +81,9 @@ _TRUE = re.compile(
     r"true|\bwahre?|vraie?\b|rationnel|verdader|\bver[ao]\b|\breale?\b|verdadeir|\bware\b|\bsann"
     r"|rzeczywist|skute.n|\blog|hencky|cauchy|\btstr(ess|ain)"
 )
-_EXTENSOMETER = re.compile(r"e[xks]+tensom|strain ga[ug]|\bdms\b|\bfein|video|\bdic\b|\bclip")
+_EXTENSOMETER = re.compile(
+    r"e[xks]+tensom|\bext\b|strain ga[ug]|\bdms\b|\bfein|video|\bdic\b|\bclip"
+)
 _CROSSHEAD = re.compile(r"cross ?head|\btravers|stroke|position|actuator|kolben|course|corsa|grip")
 _MACHINE_TRAVEL = re.compile(
     r"\bextension\b|displac|\bdisp\b|\bweg\b|deplacement|desplazamiento|spostamento|deslocamento"
@@ -159,11 +162,13 @@ class Column:
 
     @classmethod
     def from_header(cls, index: int, label: str, unit_cell: str = "") -> Self:
-        label = label.lstrip("# ")[:200]
+        label = " ".join(unicodedata.normalize("NFKC", label[:200]).lstrip("# ").split())
         name, unit = split_unit(label)
         # "TrueStrain" is two words.
         name = fold(re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", name))
-        return cls(index=index, label=label, name=name, unit=find_unit(unit_cell) or unit)
+        if unit is None or unit_cell.strip("()[] ") != "-":
+            unit = find_unit(unit_cell) or unit
+        return cls(index=index, label=label, name=name, unit=unit)
 
     def __str__(self) -> str:
         return f"column {self.index + 1}" + (f" '{self.label}'" if self.label else "")

@@ -73,11 +73,11 @@ def _is_text(cell: str) -> bool:
 
 
 def _has_number(row: Row) -> bool:
-    return not row.cells[0].startswith("#") and any(map(is_number, row.cells))
+    return not row.is_comment and any(map(is_number, row.cells))
 
 
 def _is_data(row: Row) -> bool:
-    if row.cells[0].startswith("#") and _is_text(row.cells[0]):
+    if row.is_comment:
         return False
     others = [cell for cell in row.cells if not is_number(cell)]
     numbers, words = len(row.cells) - len(others), [cell for cell in others if not is_gap(cell)]
@@ -146,6 +146,11 @@ def _recognised(row: Row) -> int:
 def _trim(block: Block) -> None:
     """Leave out a footer, and a last row that was cut while it was written."""
     table, rows, numeric = block.table, block.rows, block.numeric_columns()
+    block.notes += [
+        f"Left out {column}, which does not hold plain numbers."
+        for column in block.columns
+        if column.named_quantity and not column.is_aside and column not in numeric
+    ]
     footer = []
     while rows and any(_is_text(rows[-1].cell(column.index)) for column in numeric):
         footer.append(rows.pop())

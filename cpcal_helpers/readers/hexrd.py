@@ -43,7 +43,7 @@ def read_hexrd(table: Table, options: GrainOptions) -> GrainTable:
     rows = [
         row
         for row in table.rows
-        if (header is None or row.line > header.line) and not row.cells[0].startswith("#")
+        if (header is None or row.line > header.line) and not row.is_comment
     ]
     if not rows:
         raise table.error(header, "no grains follow this header")

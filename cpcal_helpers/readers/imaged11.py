@@ -28,7 +28,7 @@ def is_imaged11(table: Table) -> bool:
     """By the comments of a .map, or by rows of three numbers that form cells of one volume."""
     if any(row.cells[0].lower().startswith(("#ubi", "#translation:")) for row in table.rows[:100]):
         return True
-    rows = [row for row in table.rows[:90] if not row.cells[0].startswith("#")]
+    rows = [row for row in table.rows[:90] if not row.is_comment]
     rows = rows[: len(rows) - len(rows) % 3]
     if not rows or any(row.width != 3 or not all(map(is_number, row.cells[:3])) for row in rows):
         return False
@@ -81,7 +81,7 @@ def _split_grains(table: Table) -> list[_Grain]:
             if fact[1].lower() in grain.facts:
                 raise table.error(row, "the grain above this line has no lattice vectors")
             grain.facts[fact[1].lower()] = Row(row.line, tuple(fact[2].split()))
-        elif not row.cells[0].startswith("#"):
+        elif not row.is_comment:
             is_title = len(grains) == 1 and not grain.facts and not is_number(row.cells[0])
             if is_title and not grain.vectors:
                 continue

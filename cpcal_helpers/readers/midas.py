@@ -91,7 +91,7 @@ class _Columns:
             row
             for row in table.rows
             if row.line > header.line
-            and not row.cells[0].startswith(("%", "#"))
+            and not (row.is_comment or row.cells[0].startswith("%"))
             and row.cells != header.cells
         ]
         if not rows:
@@ -125,7 +125,7 @@ class _Columns:
 
 
 def _names(row: Row) -> list[str]:
-    return [cell.lstrip("%# ").lower() for cell in row.cells[: row.width]]
+    return [re.sub(r"[%#\s_-]", "", cell).lower() for cell in row.cells[: row.width]]
 
 
 def _header(table: Table) -> Row | None:
@@ -157,6 +157,7 @@ def _strain(
     if reference is None and len(in_header) == 1 and len(in_header[0]) == len(_CELL):
         reference = np.array(in_header[0])
     if reference is None or cells is None or np.isnan(free := cell_vectors(reference)).any():
+        notes.append("The file holds no strains: they need eKen, or a, b, c and grains.cell.")
         return None
     notes.append(f"Strains are those of each grain's cell against {reference.tolist()}.")
     strained = cell_vectors(cells)

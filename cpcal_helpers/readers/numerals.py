@@ -8,9 +8,11 @@ from typing import Self
 
 _GAPS = {"", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "#nv", "null", "none"}
 _INFINITE = re.compile(r"[+-]?inf(inity)?")
-_PLAIN = re.compile(r"[+-]?(?:\d+(?:([.,])\d*)?|([.,])\d+)(?:e[+-]?\d+)?", re.ASCII)
+_PLAIN = re.compile(r"[+-]?(?:\d+(?:([.,])\d*)?|([.,])\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?", re.ASCII)
+# Nearly every cell is of this kind, and trying it first speeds up a long record.
+_UNMISTAKABLE = re.compile(rf"(?!{_EITHER.pattern}$){_PLAIN.pattern}", re.ASCII)
 _SPELLINGS = str.maketrans("−–‐‑\u00a0\u202f\u2009’d", "----   'e")
 _OTHER_MARK = {".": ",", ",": "."}
 
@@ -26,6 +28,8 @@ def is_gap(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a finite number under some convention, perhaps with a percent sign."""
+    if _PLAIN.fullmatch(cell):
+        return True
     text = _respell(cell.removesuffix("%").rstrip())
     return bool(_PLAIN.fullmatch(text) or _GROUPED.fullmatch(text))
 
@@ -61,6 +65,8 @@ class Numerals:
 
     def parse(self, cell: str) -> float:
         """A cell's value, NaN for a gap. Raises ValueError for text."""
+        if _UNMISTAKABLE.fullmatch(cell):
+            return float(cell.replace(",", "."))
         text = _respell(cell)
         if (either := _EITHER.fullmatch(text)) and either[1] != self.decimal:
             if not self.grouped:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cpcal_helpers.arrays import Floats, Integers, Mask
 from cpcal_helpers.errors import suggestion
-from cpcal_helpers.readers.numerals import is_gap, is_number
+from cpcal_helpers.readers.numerals import is_number
 from cpcal_helpers.readers.table import Row, Table, read_tables
 
 _STRESSES = ("s11", "s22", "s33", "s23", "s13", "s12")
@@ -119,9 +119,7 @@ def _data_rows(table: Table, header: Row) -> list[Row]:
     rows = [
         row
         for row in table.rows
-        if row.line > header.line
-        and (not row.cells[0].startswith("#") or is_gap(row.cells[0]))
-        and row.cells != header.cells
+        if row.line > header.line and not row.is_comment and row.cells != header.cells
     ]
     unnamed = [index for index, name in enumerate(_names(header)) if not name]
     for row in rows:

@@ -27,6 +27,7 @@ MAX_LINE_LENGTH = 100_000
 # In order of precedence: in "1,5;2,5" the semicolon separates.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
+_SHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/A|NV)")
 _WIDE_GAP = re.compile(r"[ \t]{2,}|\t")
 _SPACED_CELL = re.compile(r'"([^"]*)"|([^ \t]+)')
 # Enough lines to outvote a preamble, and enough rows to meet each way of writing a number.
@@ -48,6 +49,10 @@ class Row(NamedTuple):
 
     def cell(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
+
+    @property
+    def is_comment(self) -> bool:
+        return self.cells[0].startswith("#") and not _SHEET_ERROR.fullmatch(self.cells[0])
 
     @property
     def width(self) -> int:

@@ -3,6 +3,7 @@
 from itertools import pairwise
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
 from cpcal_helpers.arrays import Floats, Integers
 
@@ -10,9 +11,9 @@ from cpcal_helpers.arrays import Floats, Integers
 _NOISE_MULTIPLE = 8.0
 # Drift that the noise estimate cannot see, as a share of the largest elastic strain.
 _DRIFT_SHARE = 0.03
-# With fewer rows, the scatter about neighbours measures the path's own corners as much as noise,
-# so the tolerance is held to this share of the largest elastic strain.
-_FEW_ROWS, _FEW_ROWS_SHARE = 50, 0.1
+# With fewer rows, the scatter about neighbours measures the path's own corners as much as noise.
+# Such rows lie far enough apart that noise hardly changes the rate between them.
+_FEW_ROWS = 50
 # Rates within this ratio count as one. At a rate exponent of 20 that is ±0.6% in stress.
 _SAME_RATE = 1.25
 # A corner's move changes its neighbours' lines, and they settle within this many passes.
@@ -41,21 +42,20 @@ def find_corners(
         rows = _reversals(rows, strain, tolerance)
         return np.array(rows), strain[rows]
     for _ in range(_SHARPENING_PASSES):
-        rows = _merge_rates(_sharpen(rows, clock, strain, tolerance), clock, strain, tolerance)
+        for step in (_fuse, _sharpen, _merge_rates):
+            rows = step(rows, clock, strain, tolerance)
     return _level_holds(rows, clock, strain, tolerance)
 
 
 def _tolerance(clock: Floats, strain: Floats, elastic_strain: float) -> float:
     """The largest departure from a straight line that the sensor alone explains."""
     floor = _DRIFT_SHARE * min(elastic_strain, float(np.ptp(strain)))
-    if len(strain) < 3:
+    if len(strain) < _FEW_ROWS:
         return floor
     share = (clock[1:-1] - clock[:-2]) / (clock[2:] - clock[:-2])
     scatter = strain[1:-1] - (1 - share) * strain[:-2] - share * strain[2:]
     # The median of |scatter| is 0.826 standard deviations for white noise at even spacing.
     noise = _NOISE_MULTIPLE * float(np.median(np.abs(scatter))) / 0.826
-    if len(strain) < _FEW_ROWS:
-        return max(floor, min(noise, _FEW_ROWS_SHARE * elastic_strain))
     # A coarse sensor repeats its reading and then jumps, which the median does not see.
     steps = np.abs(np.diff(strain))
     jumps = steps[1:-1][(steps[:-2] == 0) & (steps[1:-1] > 0) & (steps[2:] == 0)]
@@ -106,19 +106,43 @@ def _reversals(rows: list[int], strain: Floats, tolerance: float) -> list[int]:
     return kept
 
 
+def _meeting(
+    clock: Floats, strain: Floats, before: list[int], after: list[int], tolerance: float
+) -> int | None:
+    """The row at which the lines through two runs of rows meet, if the record passes there."""
+    between = slice(before[0] + 1, after[1])
+    lines = np.array(
+        [
+            Polynomial.fit(clock[start : end + 1], strain[start : end + 1], 1)(clock[between])
+            for start, end in (before, after)
+        ]
+    )
+    best = int(np.abs(lines[0] - lines[1]).argmin())
+    miss = np.abs(lines[:, best] - strain[between][best]).min()
+    return between.start + best if miss < tolerance else None
+
+
+def _fuse(rows: list[int], clock: Floats, strain: Floats, tolerance: float) -> list[int]:
+    """Replace two corners that straddle a single one."""
+    rows, index = list(rows), 1
+    while index < len(rows) - 2:
+        start, first, second, end = rows[index - 1 : index + 3]
+        corner = _meeting(clock, strain, [start, first], [second, end], tolerance)
+        if corner is not None:
+            three, between = [start, corner, end], slice(first, second + 1)
+            path = np.interp(clock[between], clock[three], strain[three])
+            if np.abs(path - strain[between]).max() <= tolerance:
+                rows[index : index + 2] = [corner]
+        index += 1
+    return rows
+
+
 def _sharpen(rows: list[int], clock: Floats, strain: Floats, tolerance: float) -> list[int]:
-    """Move each corner from the noisiest row near it to where lines through both sides meet."""
+    """Move each corner from the noisiest row near it to where its two lines meet."""
     rows = list(rows)
     for index in range(1, len(rows) - 1):
-        start, corner, end = rows[index - 1 : index + 2]
-        between = slice(start + 1, end)
-        before, after = (
-            np.polynomial.Polynomial.fit(clock[side], strain[side], 1)(clock[between])
-            for side in (slice(start, corner + 1), slice(corner, end + 1))
-        )
-        best = int(np.abs(before - after).argmin())
-        if max(abs(line[best] - strain[between][best]) for line in (before, after)) < tolerance:
-            rows[index] = start + 1 + best
+        before, after = rows[index - 1 : index + 1], rows[index : index + 2]
+        rows[index] = _meeting(clock, strain, before, after, tolerance) or rows[index]
     return rows
 
 

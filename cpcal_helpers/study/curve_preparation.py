@@ -11,6 +11,7 @@ from cpcal_helpers.arrays import Floats, Integers, Mask
 from cpcal_helpers.errors import InputError
 from cpcal_helpers.readers.curve import Curve
 from cpcal_helpers.study.curve_path import find_corners
+from cpcal_helpers.study.curve_thinning import thin
 
 # Beyond this, lattice rotation and the change of shape matter, and the model has neither.
 _SMALL_STRAIN = 0.05
@@ -125,7 +126,7 @@ def prepare_curve(curve: Curve, *, options: Preparation | None = None) -> Prepar
     if not np.ptp(levels):
         raise InputError(f"{curve.path}: the strain does not move beyond its noise")
     time, strain, is_corner = _on_path(record, corners, levels, options.strain_rate)
-    kept = _thin(time, strain, is_corner, _knee_strain(record, line.modulus), options.points)
+    kept = thin(time, strain, is_corner, _knee_strain(record, line.modulus), options.points)
     notes.append(f"Points kept: {len(kept)}. Straight parts of the path: {is_corner[kept].sum()}.")
     return PreparedCurve(
         time=time[kept],
@@ -175,11 +176,11 @@ def _elastic_line(record: _Record) -> _ElasticLine | None:
         part = record[first : last + 1]
         # The strain is the noisier signal, so it is the one regressed.
         stress = part.stress - part.stress.mean()
-        if (covariance := stress @ (part.strain - part.strain.mean())) > 0:
-            modulus = float(stress @ stress / covariance)
+        covariance = float(stress @ (part.strain - part.strain.mean()))
+        if covariance > 0 and 0 < (modulus := float(stress @ stress) / covariance) < math.inf:
             zero = float(part.strain.mean() - part.stress.mean() / modulus)
             lines.append(_ElasticLine(modulus, zero, first))
-    return max((line for line in lines if 0 < line.modulus < math.inf), default=None)
+    return max(lines, default=None)
 
 
 def _origin(
@@ -291,38 +292,3 @@ def _knee_strain(record: _Record, modulus: float) -> float:
     # Noise can fake an early knee; no curve hardens tenfold within a few percent.
     stress = max(np.abs(elastic.stress).max(), np.abs(record.stress).max() / 10)
     return float(stress / modulus + _KNEE_OFFSET)
-
-
-def _thin(time: Floats, strain: Floats, is_corner: Mask, knee: float, points: int) -> Integers:
-    """The rows to keep, in order of time: the corners, and others evenly spread in `_progress`."""
-    # A reading at the origin, up to rounding, would only give the solver a vanishing step.
-    rows = np.flatnonzero(time > 1e-9 * np.nanmax(time))
-    rows = rows[np.lexsort((~is_corner[rows], time[rows]))]
-    rows = rows[np.diff(time[rows], prepend=0.0) > 0]
-    if len(rows) <= points:
-        return rows
-    corners = np.flatnonzero(is_corner[rows])
-    progress = _progress(time[rows], strain[rows], corners, knee)
-    kept = [corners]
-    for low, high in pairwise([0.0, *progress[corners]]):
-        count = round(points * (high - low) / progress[-1])
-        targets = np.linspace(low, high, count + 1)[1:-1]
-        kept.append(np.rint(np.interp(targets, progress, np.arange(len(rows)))).astype(int))
-    return rows[np.unique(np.concatenate(kept))]
-
-
-def _progress(time: Floats, strain: Floats, corners: Integers, knee: float) -> Floats:
-    """(n,), increasing: fastest at the knee after each reversal, and at the start of each hold."""
-    time, strain = np.append(0.0, time), np.append(0.0, strain)
-    progress, direction, turned_at, to_knee = np.zeros(len(time)), 0.0, 0.0, knee
-    for start, end in pairwise([0, *(corners + 1)]):
-        rows, heading = slice(start, end + 1), np.sign(strain[end] - strain[start])
-        if heading * direction < 0:
-            turned_at, to_knee = strain[start], 2 * knee
-        if heading:
-            direction = heading
-            gain = np.arcsinh(3 * (np.abs(strain[rows] - turned_at) - to_knee) / to_knee)
-        else:
-            gain = np.log1p(30 * (time[rows] - time[start]) / (time[end] - time[start])) / 2
-        progress[rows] = progress[start] + np.abs(gain - gain[0])
-    return progress[1:]

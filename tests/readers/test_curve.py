@@ -102,7 +102,9 @@ def test_a_cut_last_row_is_left_out(tmp_path, cut):
     assert "line 31" in curve.notes[-1]
 
 
-@pytest.mark.parametrize("row", ["9,abc,300", "9,0.01", "9,0,01,300", "9,inf,300", "9,x,y"])
+@pytest.mark.parametrize(
+    "row", ["9,abc,300", "9,0.01", "9,0,01,300", "9,inf,300", "9,x,y", "#DIV/0!,0.01,300"]
+)
 def test_a_damaged_row_is_named(tmp_path, row):
     lines = CURVES["plain.csv"].splitlines()
     lines[10] = row
@@ -126,6 +128,20 @@ def test_a_damaged_row_is_named(tmp_path, row):
 def test_wrong_options(tmp_path, options, message):
     with pytest.raises(InputError, match=message):
         read(write(tmp_path, "c.csv", CURVES["plain.csv"]), **options)
+
+
+def test_a_section_under_a_changed_header_is_not_dropped_unseen(tmp_path):
+    text = CURVES["mts793.dat"].replace("Axial Force", "Channel 3", 1)
+    with pytest.raises(InputError, match=r"curve\.specimen"):
+        read(write(tmp_path, "c.dat", text))
+
+
+def test_a_time_of_day_is_left_out_with_a_note(tmp_path):
+    lines = [f"10:00:{i:02},{line}" for i, line in enumerate(rows(STRAIN, STRESS).splitlines())]
+    curve = read(write(tmp_path, "c.csv", "\n".join(["Time,Strain,Stress （MPa）", *lines])))
+    assert_truth(curve)
+    assert curve.time is None
+    assert "Left out column 1 'Time'" in curve.notes[-1]
 
 
 def test_real_zwick():

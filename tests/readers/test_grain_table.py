@@ -48,7 +48,7 @@ def assert_truth(grains):
 def test_one_truth_in_every_format(tmp_path, name, options, up, has_ids, abroad):
     text, encoding = GRAINS[name], "utf-8"
     if abroad:
-        text = text.replace(",", ";") if name == "extract.csv" else text
+        text = text.replace(",", ";").replace("eKen", "e Ken ") if name == "extract.csv" else text
         text = "My grains\n\n" * (name != "grains.ubi") + re.sub(r"(?<=\d)\.", ",", text).upper()
         text, encoding = text.replace("\n", "\r\n"), "utf-16"
     grains = read(write(tmp_path, "table.txt", text, encoding), **options)

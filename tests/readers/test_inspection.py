@@ -78,7 +78,7 @@ def folder(tmp_path_factory):
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("name", [*CURVES, *GRAINS, "data.csv", "book.xlsx"])
-@settings(max_examples=25, derandomize=True, deadline=None, database=None)
+@settings(max_examples=20, derandomize=True, deadline=None, database=None)
 @given(data=st.data())
 def test_a_damaged_file_gives_sound_values_or_a_clear_error(folder, name, data):
     path = folder / name

@@ -59,6 +59,7 @@ def test_reference_data():
         ("time,grain,s11\n1,2,3,5\n", "line 2: expected 3 values, found 4"),
         ("time,grain,s11\n1,2.5,3\n", "line 2: expected a whole number"),
         ("time,grain,s11\n1,avg,3\n", "line 2: expected a grain id or 'mean'"),
+        ("time,grain,s11\n#REF!,2,3\n1,2,3\n", "line 2: expected a number"),
         ("time,grain,s11\n,2,3\n", "line 2: expected a time"),
         ("time,grain,s11\n1,2,\n", "no stress values"),
         ("time,grain,s11\n", "no stress values"),

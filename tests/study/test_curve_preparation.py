@@ -81,6 +81,13 @@ def test_sensor_faults_make_no_corners(fault):
     assert prepare(time, strain, stress).is_corner.sum() == 1
 
 
+def test_a_record_of_corners_and_one_elastic_reading_is_kept_whole():
+    time, strain = np.insert(TIMES, 1, 10).astype(float), np.insert(STRAINS, 1, 0.001)
+    points = prepare(time, strain, respond(strain))
+    np.testing.assert_allclose(points.time, time[1:])
+    np.testing.assert_allclose(points.strain, strain[1:], atol=1e-12)
+
+
 def test_a_stated_rate_stands_in_for_time():
     _, strain, stress = record(TIMES, STRAINS)
     with pytest.raises(InputError, match=r"curve\.strain_rate"):
