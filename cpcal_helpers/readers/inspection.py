@@ -47,7 +47,7 @@ def describe(facts: Facts) -> str:
 
 def _microstructure(path: Path) -> Facts:
     # A study may fill or crop any share of bad voxels; here a note counts them.
-    microstructure = read_microstructure(path, max_bad_fraction=1.0)
+    microstructure = read_microstructure(path, max_bad_fraction=1.0, orientation_seed=0)
     return {
         "kind": "microstructure",
         "shape": [int(size) for size in microstructure.shape],

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cpcal_helpers.arrays import Floats, Integers, Mask
 from cpcal_helpers.errors import suggestion
@@ -11,7 +12,7 @@ from cpcal_helpers.readers.numerals import is_number
 from cpcal_helpers.readers.table import Row, Table, read_tables
 
 _STRESSES = ("s11", "s22", "s33", "s23", "s13", "s12")
-_COLUMNS = ("time", "strain", "grain", *_STRESSES)
+_COLUMNS = ("time", "strain", "grain", *_STRESSES, "experiment")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -25,6 +26,7 @@ class StressTable:
         is_mean: (n,), whether the row holds the volume average.
         grain: (n,), the grain's id, 0 where `is_mean`.
         stress: (n, 6), MPa, in the order 11 22 33 23 13 12, NaN for gaps.
+        experiment: (n,), names, if the file has that column.
     """
 
     line: Integers
@@ -33,6 +35,7 @@ class StressTable:
     is_mean: Mask
     grain: Integers
     stress: Floats
+    experiment: NDArray[np.str_] | None
 
 
 def read_stress_table(path: str | Path) -> StressTable:
@@ -48,6 +51,7 @@ def read_stress_table(path: str | Path) -> StressTable:
         return table.numbers(rows, columns[name], name)
 
     grains = [_grain(table, row, columns["grain"]) for row in rows]
+    named = columns.get("experiment")
     data = StressTable(
         line=np.array([row.line for row in rows], dtype=np.int64),
         time=values("time"),
@@ -55,6 +59,7 @@ def read_stress_table(path: str | Path) -> StressTable:
         is_mean=np.array([grain is None for grain in grains], dtype=bool),
         grain=np.array([grain or 0 for grain in grains], dtype=np.int64),
         stress=np.column_stack([values(name) for name in _STRESSES]),
+        experiment=np.array([row.cell(named) for row in rows]) if named is not None else None,
     )
     if np.isnan(data.stress).all():
         raise table.error(header, "no stress values follow this header")
@@ -89,7 +94,7 @@ def _header(table: Table) -> Row:
         elif above and is_number(row.cells[0]):
             break
     if not above:
-        raise table.error(table.rows[0], f"expected a header such as {','.join(_COLUMNS)}")
+        raise table.error(table.rows[0], f"expected a header such as {','.join(_COLUMNS[:-1])}")
     header = max(above, key=lambda row: len(set(_names(row)) & set(_COLUMNS)))
     if table.separator == " " and header.cells[0] == "#":
         return Row(header.line, header.cells[1:])

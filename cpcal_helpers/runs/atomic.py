@@ -49,6 +49,16 @@ def write_atomically(path: Path, writer: Writer) -> None:
             shutil.rmtree(drafts, ignore_errors=True)
 
 
+def require_writable(path: Path) -> None:
+    """Raise InputError now, not after long work, if no file can be written at `path`."""
+    if path.is_dir():
+        raise InputError(f"{path}: this is a folder; expected the name of a file to write")
+    if not path.exists():
+        nearest = next(folder for folder in path.absolute().parents if folder.exists())
+        with explaining_write_errors(path):
+            tempfile.TemporaryFile(dir=nearest).close()
+
+
 def flush_to_disk(path: Path) -> None:
     """Make a file's bytes, or a folder's list of names, survive a power cut."""
     if not path.is_dir():

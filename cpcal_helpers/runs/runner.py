@@ -1,7 +1,6 @@
 """Parameters in, outputs back: from the store where it has them, from the workers otherwise."""
 
 import logging
-import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -9,15 +8,12 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
-from tqdm import tqdm
 
 from cpcal_helpers.arrays import Floats
 from cpcal_helpers.errors import ConvergenceError
+from cpcal_helpers.progress import progress_bar
 from cpcal_helpers.runs.store import Run, RunStore, point_key
 from cpcal_helpers.runs.workers import Workers
-
-_QUIET_SECONDS = 2.0  # Work that is over sooner gets no progress bar.
-_LOG_REFRESH_SECONDS = 30.0  # A batch job's log keeps every refresh of the bar, so make few.
 
 log = logging.getLogger("cpcal")
 
@@ -121,7 +117,7 @@ class Runner:
                 yield key, run
         if not missing:
             return
-        with self._bar(label, len(missing)) as bar:
+        with progress_bar(label, total=len(missing), unit="solve", shown=self._progress) as bar:
             for index, run in self.workers.map(_solve, model, missing):
                 point = missing[index]
                 if self.store is not None:
@@ -131,19 +127,6 @@ class Runner:
                 tally.add(point_key(point), run, computed=True)
                 bar.update()
                 yield point_key(point), run
-
-    def _bar(self, label: str, total: int) -> tqdm:
-        watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
-        return tqdm(
-            desc=label,
-            total=total,
-            unit="solve",
-            disable=not self._progress,
-            delay=_QUIET_SECONDS,
-            mininterval=0.2 if watched else _LOG_REFRESH_SECONDS,
-            miniters=1,
-            smoothing=0,  # Solves are uneven: the overall rate gives the better time remaining.
-        )
 
 
 def _solve(model: Model, point: Floats) -> Run:

@@ -1,0 +1,166 @@
+"""The solver side by side with Materialite, and against its own targets. Needs an idle machine.
+
+    python benchmarks/solver.py [--quick]
+
+Every row is a fresh process on one thread. cpcal first solves a tiny cell, so that loading the
+compiled code is not timed; each timed solve starts cold, and the median of three is given.
+"""
+
+import argparse
+import json
+import statistics
+import subprocess
+import tempfile
+from pathlib import Path
+
+import common
+import numpy as np
+import scipy.fft
+from common import in_fresh_process, print_header, print_row, timed
+from studies import CRYSTAL, REFERENCE, published
+
+from cpcal_helpers import simulate
+from cpcal_helpers.solver import planning
+
+SMALL, MEDIUM, PAPER = (16, 2, 40), (32, 3, 300), (64, 6, 300)  # size, buffer, grains
+TENFOLD = (138, 13, 300)  # 138×164×164 has 10.04 times the voxels of 64×76×76
+
+
+def measure(cell, solver="cpcal", threads=1, repeats=3, step_error=None, **sections):
+    """One row: the seconds, peak memory, FFT round trips and grain stresses."""
+    if "latent" in sections:
+        sections["crystal"] = CRYSTAL | {"latent": sections.pop("latent")}
+    if "settings" in sections:
+        sections["solver"] = sections.pop("settings")
+    study = published(*cell, **sections)
+    if solver != "cpcal":
+        from outside_solver import materialite_stresses
+
+        seconds, (stress, trips) = timed(materialite_stresses, study, operator=solver)
+    else:
+        planning.STEP_ERROR = step_error or planning.STEP_ERROR
+        simulate(published(4, 1, 4, **sections))
+        runs = [timed(simulate, study, threads=threads) for _ in range(repeats)]
+        seconds, result = statistics.median(run[0] for run in runs), runs[0][1]
+        stress, trips = result.grain_stress, result.cost.round_trips
+    return {
+        "shape": study.cell.shape,
+        "seconds": seconds,
+        "megabytes": common.peak_megabytes(),
+        "trips": trips,
+        "stress": stress.tolist(),
+    }
+
+
+def run(cell, **options):
+    return in_fresh_process(__file__, cell=cell, **options)
+
+
+def difference(first, second):
+    return np.abs(np.subtract(first["stress"], second["stress"])).max()
+
+
+def bare_round_trip(shape, dtype):
+    """The seconds that scipy.fft takes to transform six real fields forth and back."""
+    fields = np.random.default_rng(0).random((6, *shape)).astype(dtype)
+
+    def round_trip():
+        for field in fields:
+            scipy.fft.irfftn(scipy.fft.rfftn(field), shape)
+
+    return min(timed(round_trip)[0] for _ in range(7))
+
+
+def side_by_side(cell):
+    """Print three rows; return cpcal's and the continuum operator's."""
+    rows = {solver: run(cell, solver=solver) for solver in ("cpcal", "continuum", "staggered")}
+    for solver, row in rows.items():
+        bare = bare_round_trip(row["shape"], "f4" if solver == "cpcal" else "f8") * row["trips"]
+        print_row(
+            "×".join(map(str, row["shape"])),
+            solver if solver == "cpcal" else f"Materialite, {solver}",
+            f"{row['seconds']:.3g}",
+            f"{row['seconds'] / rows['cpcal']['seconds']:.0f}",
+            f"{row['megabytes']:.0f}",
+            f"{difference(row, rows['continuum']):.2f}",
+            f"{row['trips']:g}",
+            f"{bare / row['seconds']:.0%}",
+        )
+    return rows["cpcal"], rows["continuum"]
+
+
+def second_start():
+    with tempfile.TemporaryDirectory() as folder:
+        command = [*common.CPCAL, "simulate", REFERENCE / "buffered.toml"]
+        command += ["--out", Path(folder) / "out.csv"]
+        return statistics.median(timed(subprocess.run, command, check=True)[0] for _ in range(4))
+
+
+def own_targets(targets):
+    """cpcal against itself, at the published size."""
+    one, two = run(PAPER, repeats=5), run(PAPER, threads=2, repeats=5)
+    print(f"\nOne thread {one['seconds']:.2f} s, two threads {two['seconds']:.2f} s.")
+    targets.at_least("Two threads against one", one["seconds"] / two["seconds"], 1.6)
+    targets.at_most("Two threads: difference, MPa", difference(one, two), 0.5)
+    targets.at_most("Peak memory, MB", one["megabytes"], 500)
+
+    accurate = run(PAPER, settings={})
+    converged = run(PAPER, settings={"tolerance": 5e-5}, step_error=2e-5, repeats=1, threads=2)
+    print(f"`accurate` {accurate['seconds']:.2f} s in {accurate['megabytes']:.0f} MB.")
+    targets.at_most("`accurate` against `euler`: time", accurate["seconds"] / one["seconds"], 2)
+    targets.at_most("`accurate`: error, MPa", difference(accurate, converged), 1.5)
+
+    large = run(TENFOLD, repeats=1)
+    print(
+        f"138×164×164: {large['seconds']:.1f} s, {large['megabytes']:.0f} MB, {large['trips']:g} round trips."
+    )
+    targets.at_most("Ten times the voxels: time", large["seconds"] / one["seconds"], 14)
+    targets.at_most("Ten times the voxels: memory", large["megabytes"] / one["megabytes"], 11)
+    targets.at_most("A second start on a small cell, s", second_start(), 3)
+
+
+def main(quick):
+    common.print_machine()
+    targets = common.Targets()
+    print_header(
+        "Grid",
+        "Solver",
+        "Time, s",
+        "× cpcal",
+        "Memory, MB",
+        "Difference, MPa",
+        "Round trips",
+        "Bare FFTs",
+    )
+    for cell, wanted in [(SMALL, None), (MEDIUM, 20), (PAPER, 50)][: 1 if quick else 3]:
+        ours, theirs = side_by_side(cell)
+        name = "×".join(map(str, ours["shape"]))
+        targets.at_most(f"{name}: difference from Materialite, MPa", difference(ours, theirs), 0.5)
+        if wanted:
+            targets.at_least(
+                f"{name}: times Materialite", theirs["seconds"] / ours["seconds"], wanted
+            )
+    if not quick:
+        ours, theirs = (run(MEDIUM, solver=solver, latent=1.4) for solver in ("cpcal", "continuum"))
+        print(f"\nLatent hardening: {ours['seconds']:.2f} s against {theirs['seconds']:.1f} s.")
+        targets.at_least(
+            "32×38×38, latent hardening: times Materialite", theirs["seconds"] / ours["seconds"], 25
+        )
+        targets.at_most(
+            "32×38×38, latent hardening: difference, MPa", difference(ours, theirs), 0.5
+        )
+    own_targets(targets)
+    targets.finish()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--quick", action="store_true", help="run Materialite on the small grid only"
+    )
+    parser.add_argument("--task", type=json.loads, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.task:
+        print(json.dumps(measure(**options.task)))
+    else:
+        main(options.quick)

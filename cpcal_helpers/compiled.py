@@ -1,0 +1,117 @@
+"""How kernels are compiled and cached, and the elementary functions that they can vectorise.
+
+Kernels compute in float32. A bare literal such as 1.0 would promote an expression to float64 and
+halve its speed, so constants are named float32 values.
+"""
+
+import hashlib
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.extending import overload, register_jitable
+from platformdirs import user_cache_path
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Real = Any  # a float32 in a kernel, and any float or array outside one
+
+ZERO, HALF, ONE, TWO = np.float32([0.0, 0.5, 1.0, 2.0])
+TINY = np.float32(1e-30)
+
+# Every fast-math licence but those that assume away NaN and infinity: a failure must show.
+OPTIONS = {"fastmath": {"contract", "reassoc", "arcp", "nsz"}, "error_model": "numpy"}
+
+
+def _cache_folder() -> str:
+    """A folder per state of the sources. numba alone misses edits to a function that it inlines."""
+    package = Path(__file__).parent
+    sources = [Path(__file__), *package.glob("solver/*.py"), *package.glob("*/hardening/*.py")]
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources))).hexdigest()
+    return str(Path(numba.config.CACHE_DIR or user_cache_path("cpcal")) / digest[:16])
+
+
+_CACHE_FOLDER = _cache_folder()
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. It frees the GIL, and is cached between processes."""
+    outside, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE_FOLDER
+    try:
+        return cast(Function, numba.njit(cache=True, nogil=True, **OPTIONS)(function))
+    finally:
+        numba.config.CACHE_DIR = outside
+
+
+def inlined(function: Function) -> Function:
+    """Let kernels inline a function. Called from Python, it stays plain Python."""
+    return cast(Function, register_jitable(forceinline=True, **OPTIONS)(function))
+
+
+def in_kernels(function: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Decorate what, given the arguments' types, returns the stand-in for `function` in kernels."""
+    return overload(function, strict=False, jit_options={**OPTIONS, "forceinline": True})
+
+
+_MANTISSA_BITS = 23
+_ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
+_LOG_SERIES = tuple(np.float32(2 / math.log(2) / n) for n in (1, 3, 5))
+_EXP_SERIES = tuple(np.float32(math.log(2) ** n / math.factorial(n)) for n in range(6))
+_LOG2_E = np.float32(math.log2(math.e))
+# Products of two powers within this range neither overflow nor turn denormal, which is slow.
+_LARGEST_EXPONENT = np.float32(60)
+
+
+@inlined
+def log2(x: Real) -> Real:
+    """log2 of a non-negative number to within 2e-6, without branches. Zero gives -127."""
+    bits = np.float32(x).view(np.int32)
+    exponent = np.int32(bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
+    mantissa = np.int32(bits - (exponent << _MANTISSA_BITS)).view(np.float32)  # √½ to √2
+    s = (mantissa - ONE) / (mantissa + ONE)
+    c, t = _LOG_SERIES, s * s
+    return np.float32(np.int32(exponent)) + s * (c[0] + t * (c[1] + t * c[2]))
+
+
+@inlined
+def exp2(x: Real) -> Real:
+    """2**x to within 4e-6 of itself, without branches. x is held within ±60."""
+    x = smaller(larger(x, -_LARGEST_EXPONENT), _LARGEST_EXPONENT)
+    whole = np.rint(x)
+    c, f = _EXP_SERIES, x - whole
+    series = c[0] + f * (c[1] + f * (c[2] + f * (c[3] + f * (c[4] + f * c[5]))))
+    return series * np.int32((np.int32(whole) + 127) << _MANTISSA_BITS).view(np.float32)
+
+
+def exp(x: Real) -> Real:
+    """e**x: NumPy's in Python, and free of branches in a kernel."""
+    return np.exp(x)
+
+
+def power(x: Real, exponent: Real) -> Real:
+    """x**exponent for x ≥ 0: NumPy's in Python, and free of branches in a kernel."""
+    return np.power(x, exponent)
+
+
+@in_kernels(exp)
+def _exp(x: Any) -> Any:
+    return lambda x: exp2(_LOG2_E * x)
+
+
+@in_kernels(power)
+def _power(x: Any, exponent: Any) -> Any:
+    return lambda x, exponent: exp2(exponent * log2(x))
+
+
+@inlined
+def larger(a: Real, b: Real) -> Real:
+    """The larger number, in one instruction. A NaN in `a` is kept."""
+    return b if b > a else a
+
+
+@inlined
+def smaller(a: Real, b: Real) -> Real:
+    """The smaller number, in one instruction. A NaN in `a` is kept."""
+    return b if b < a else a

@@ -1,0 +1,103 @@
+"""Lattices: their elastic constants and their families of slip systems.
+
+Hexagonal crystals have a along x and c along z.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import permutations, product
+from operator import mul
+
+import numpy as np
+
+from cpcal_helpers.arrays import Floats
+from cpcal_helpers.materials import elasticity
+from cpcal_helpers.materials.tensors import as_vector, from_matrix
+
+Indices = tuple[int, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lattice:
+    """A lattice. Each family is a plane and a direction in Miller or Miller-Bravais indices."""
+
+    symmetry: str
+    constants: tuple[str, ...]
+    stiffness: Callable[..., Floats]
+    stability: str
+    families: Mapping[str, tuple[Indices, Indices]]
+    default_families: tuple[str, ...]
+
+
+def _cubic_lattice(families: Mapping[str, tuple[Indices, Indices]]) -> Lattice:
+    return Lattice(
+        symmetry="cubic",
+        constants=("C11", "C12", "C44"),
+        stiffness=elasticity.cubic,
+        stability="C11 > C12, C11 + 2 C12 > 0 and C44 > 0",
+        families=families,
+        default_families=tuple(families),
+    )
+
+
+LATTICES = {
+    "fcc": _cubic_lattice({"111": ((1, 1, 1), (1, 1, 0))}),
+    "bcc": _cubic_lattice({"110": ((1, 1, 0), (1, 1, 1)), "112": ((1, 1, 2), (1, 1, 1))}),
+    "hcp": Lattice(
+        symmetry="hexagonal",
+        constants=("C11", "C12", "C13", "C33", "C44"),
+        stiffness=elasticity.hexagonal,
+        stability="C11 > |C12|, (C11 + C12) C33 > 2 C13² and C44 > 0",
+        families={
+            "basal": ((0, 0, 0, 1), (1, 1, -2, 0)),
+            "prismatic": ((1, 0, -1, 0), (1, 1, -2, 0)),
+            "pyramidal_a": ((1, 0, -1, 1), (1, 1, -2, 0)),
+            "pyramidal_ca": ((1, 0, -1, 1), (1, 1, -2, 3)),
+            "pyramidal_ca2": ((1, 1, -2, 2), (1, 1, -2, 3)),
+        },
+        default_families=("basal", "prismatic", "pyramidal_a", "pyramidal_ca"),
+    ),
+}
+
+
+@lru_cache(maxsize=64)
+def slip_systems(
+    plane: Indices, direction: Indices, c_over_a: float = 1.0
+) -> tuple[Floats, Floats]:
+    """The unit plane normals and slip directions, each (systems, 3), of one family."""
+    pairs = [
+        (normal, slip)
+        for normal, slip in product(_equivalents(plane), _equivalents(direction))
+        if np.dot(normal, slip) == 0
+    ]
+    normals, directions = np.array(pairs, dtype=float).swapaxes(0, 1)
+    if len(plane) == 4:
+        axes = np.array([[2, 0, 0], [-1, np.sqrt(3), 0], [-1, -np.sqrt(3), 0], [0, 0, 2]]) / 2
+        normals = normals * [1, 1, 1, 1.5 / c_over_a] @ axes
+        directions = directions * [1, 1, 1, c_over_a] @ axes
+    return _unit(normals), _unit(directions)
+
+
+def schmid_vectors(normals: Floats, directions: Floats) -> Floats:
+    """(systems, 5): the symmetric Schmid tensors, as deviatoric vectors."""
+    vectors = as_vector(from_matrix(normals[:, :, None] * directions[:, None, :]))[:, :5]
+    return vectors.round(12)  # rounding dust would make denormal products in the kernels
+
+
+def _equivalents(indices: Indices) -> list[Indices]:
+    """All indices that symmetry makes of these, with one of each opposite pair."""
+    if len(indices) == 4:
+        variants = [
+            (*order, c * indices[3]) for order in permutations(indices[:3]) for c in (1, -1)
+        ]
+    else:
+        signs = list(product((1, -1), repeat=3))
+        variants = [
+            tuple(map(mul, order, sign)) for order in permutations(indices) for sign in signs
+        ]
+    return sorted({max(v, tuple(-i for i in v)) for v in variants}, reverse=True)
+
+
+def _unit(vectors: Floats) -> Floats:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)

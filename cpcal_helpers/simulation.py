@@ -1,0 +1,170 @@
+"""`simulate`: one solve of a study."""
+
+import csv
+import logging
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from numbers import Integral
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpcal_helpers.arrays import Floats, Integers
+from cpcal_helpers.errors import InputError
+from cpcal_helpers.limits import require_memory
+from cpcal_helpers.materials.tensors import COMPONENTS
+from cpcal_helpers.progress import progress_bar
+from cpcal_helpers.runs.atomic import write_atomically
+from cpcal_helpers.runs.model import FullField
+from cpcal_helpers.solver.solve import Cost
+from cpcal_helpers.solver.stepping import Numerics
+from cpcal_helpers.study.experiment import FIRST_GRAIN_ROW, MEAN_ROW, STRAIN_ROW
+from cpcal_helpers.study.study import Study
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Lattice rotation and the change of section are left out, and begin to matter here.
+SMALL_STRAIN = 0.05
+_FIELD_BYTES = 2 * 14 * 4  # per voxel and time: 14 numbers, held twice while they are stacked
+
+log = logging.getLogger("cpcal")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Simulation:
+    """Stresses in MPa, with the components 11, 22, 33, 23, 13, 12.
+
+    Attributes:
+        values: the material parameters that were used.
+        experiment: (n,), each time's experiment; empty if the study has only [loading].
+        time: (n,), in s.
+        strain: (n,), the cell's strain along the load.
+        cell_strain: (n, 6), all its components.
+        mean_stress: (n, 6), the volume average over the crystal, without the buffer.
+        grain_ids: (grains,): all, or those that [selection] picks.
+        grain_stress: (n, grains, 6).
+        fields: if asked for, `stress` and `strain` (n, nx, ny, nz, 6), and `total_slip` and
+            `slip_resistance` (n, nx, ny, nz), over the crystal, at the times after 0.
+        cost: the solver's counts of work.
+    """
+
+    values: Mapping[str, float]
+    experiment: NDArray[np.str_]
+    time: Floats
+    strain: Floats
+    cell_strain: Floats
+    mean_stress: Floats
+    grain_ids: Integers
+    grain_stress: Floats
+    fields: Mapping[str, Floats]
+    cost: Cost
+
+    def with_noise(
+        self, sigma: float, *, sigma_grain: float | None = None, seed: int = 0
+    ) -> "Simulation":
+        """Synthetic data: Gaussian noise of `sigma` MPa on each stress, or `sigma_grain` on grains."""
+        rng = np.random.default_rng(seed)
+        return replace(
+            self,
+            mean_stress=rng.normal(self.mean_stress, sigma),
+            grain_stress=rng.normal(
+                self.grain_stress, sigma if sigma_grain is None else sigma_grain
+            ),
+        )
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The rows that `to_csv` writes. Any subset of them is valid data for a study."""
+        import pandas as pd
+
+        return pd.DataFrame(self._rows(), columns=self._columns)
+
+    def to_csv(self, path: str | PathLike[str]) -> None:
+        """Write time, strain, grain and the six stresses: a row for the mean, then one per grain."""
+
+        def write(draft: Path) -> None:
+            with draft.open("w", newline="", encoding="utf-8") as file:
+                writer = csv.writer(file, lineterminator="\n")
+                writer.writerow(self._columns)
+                writer.writerows(self._rows(decimals=4))
+
+        write_atomically(Path(path), write)
+
+    @property
+    def _columns(self) -> list[str]:
+        stresses = [f"s{component}" for component in COMPONENTS]
+        return [
+            "time",
+            "strain",
+            "grain",
+            *stresses,
+            *(["experiment"] if self.experiment[0] else []),
+        ]
+
+    def _rows(self, decimals: int = 9) -> Iterator[list[Any]]:
+        grains = ["mean", *map(str, self.grain_ids)]
+        stresses = np.concatenate([self.mean_stress[:, None], self.grain_stress], axis=1)
+        stresses = stresses.round(decimals) + 0.0  # no negative zeros
+        for name, time, strain, rows in zip(
+            self.experiment, self.time, self.strain, stresses.tolist(), strict=True
+        ):
+            for grain, stress in zip(grains, rows, strict=True):
+                yield [float(time), float(strain), grain, *stress, *([str(name)] if name else [])]
+
+
+def simulate(
+    study: Study,
+    values: Mapping[str, float] | None = None,
+    *,
+    threads: int = 1,
+    fields: bool = False,
+    progress: bool = False,
+) -> Simulation:
+    """Solve a study. Nothing is stored or reused.
+
+    Args:
+        values: parameters to set. One that has only a prior takes the prior's median.
+        fields: also return the voxel fields.
+        progress: show a bar if the solve takes long.
+
+    Raises:
+        InputError: for bad input.
+        ConvergenceError: if no equilibrium is found, even in shorter steps.
+    """
+    if not isinstance(threads, Integral) or not 1 <= threads <= 1024:
+        raise InputError(f"threads: expected a whole number of 1 to 1024, got {threads!r}")
+    used = study.values(values or {})
+    model = FullField.of(study, [used], tolerance=Numerics().tolerance)
+    times = np.concatenate([experiment.times for experiment in study.experiments])
+    if fields:
+        kept = _FIELD_BYTES * len(times) * math.prod(study.cell.microstructure.shape)
+        require_memory(model.memory(used) + kept, f"keeping the voxel fields at {len(times)} times")
+
+    with progress_bar("Solving", total=model.steps, unit="step", shown=progress) as bar:
+        solutions = model.solutions(used, threads=threads, fields=fields, on_step=bar.update)
+    result = model.result(solutions)
+    if (largest := np.abs(result[:, STRAIN_ROW]).max()) > SMALL_STRAIN:
+        log.warning(f"The strain reaches {largest:.1%}; the model holds to a few percent")
+
+    counts = [len(experiment.times) for experiment in study.experiments]
+    along = np.repeat([experiment.component for experiment in study.experiments], counts)
+    grain_rows = FIRST_GRAIN_ROW + np.searchsorted(model.grain_ids, study.selected_grains)
+    return Simulation(
+        values=used,
+        experiment=np.repeat([experiment.name for experiment in study.experiments], counts),
+        time=times,
+        strain=result[np.arange(len(times)), STRAIN_ROW, along],
+        cell_strain=result[:, STRAIN_ROW],
+        mean_stress=result[:, MEAN_ROW],
+        grain_ids=study.selected_grains,
+        grain_stress=result[:, grain_rows],
+        fields={
+            name: np.concatenate([s.fields[name] for s in solutions])
+            for name in solutions[0].fields
+        },
+        cost=Cost(*map(sum, zip(*(solution.cost for solution in solutions), strict=True))),
+    )

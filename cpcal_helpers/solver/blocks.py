@@ -1,0 +1,225 @@
+"""The voxels of each material, in blocks of 64, and the kernels that all materials share.
+
+A block is a record whose fields have one column, or *lane*, per voxel. Every address within it is
+a constant offset, so the compiler vectorises a loop over the lanes for any instruction set.
+Strains and stresses are the vectors of `materials.tensors`, in the sample frame.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from cpcal_helpers.arrays import Floats, Integers
+from cpcal_helpers.compiled import ZERO, Real, inlined, kernel
+from cpcal_helpers.solver.algebra import Rows, dot, plus, put, symmetric, times, vector
+
+LANES = 64
+VOLUME = 5  # the row of the volumetric coordinate
+COUPLING, BULK = 15, 20  # the tangent's rows after its deviatoric part
+
+Record = Any
+Records = Any
+
+
+def record(**rows: int) -> np.dtype:
+    """A record of float32 fields, each with so many rows of lanes. 0 gives a plain row."""
+    return np.dtype([(name, "f4", (n, LANES) if n else (LANES,)) for name, n in rows.items()])
+
+
+BLOCK = np.dtype(
+    [
+        ("voxel", "u4", (LANES,)),  # flat index in the grid
+        ("orientation", "u4", (LANES,)),
+        *record(
+            tangent=21,
+            direction=6,  # of conjugate gradients
+            correction=6,  # of Newton's method
+            increment=6,  # of strain in this step
+            strain=6,  # at the start of this step
+            previous=6,  # the increment of the step before
+            earlier=6,  # and of the one before that
+        ).descr,
+        ("filled", "u4"),  # lanes in use: fewer than LANES only in a material's last block
+        ("contiguous", "u4"),  # whether the lanes are 64 successive voxels
+        ("padding", "u4", (14,)),  # to a whole cache line
+    ]
+)
+_FIELD = record(rows=6)
+
+
+def aligned_zeros(count: int, dtype: np.dtype) -> Records:
+    """Zeroed records that start on a cache line, so that no vector load straddles two."""
+    memory = np.zeros(count * dtype.itemsize + 64, np.uint8)
+    offset = -memory.ctypes.data % 64
+    return memory[offset : offset + count * dtype.itemsize].view(dtype)
+
+
+def make_blocks(groups: list[Integers], orientation: Integers) -> tuple[Records, list[slice]]:
+    """Blocks for groups of flat voxel indices, and the range of blocks that holds each group."""
+    ends = np.cumsum([-(-len(voxels) // LANES) for voxels in groups]).tolist()
+    spans = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+    blocks = aligned_zeros(ends[-1], BLOCK)
+    blocks["filled"] = LANES
+    for voxels, span in zip(groups, spans, strict=True):
+        spare = -len(voxels) % LANES
+        padded = np.pad(voxels, (0, spare), mode="edge").reshape(-1, LANES)
+        blocks["voxel"][span] = padded
+        blocks["orientation"][span] = orientation.ravel()[padded]
+        blocks["contiguous"][span] = padded[:, -1] - padded[:, 0] == LANES - 1
+        blocks["filled"][span.stop - 1] -= spare
+        blocks["contiguous"][span.stop - 1] &= spare == 0
+    return blocks, spans
+
+
+def field_scratch() -> Records:
+    """Room for one tensor per lane."""
+    return aligned_zeros(1, _FIELD)
+
+
+@inlined
+def copy_rows(source: Rows, target: Rows, count: int, lanes: int) -> None:
+    """Copy the first rows.
+
+    `lanes` is LANES, but a loop this short and of a known length would be unrolled, not vectorised.
+    """
+    for i in range(count):
+        for lane in range(lanes):
+            target[i, lane] = source[i, lane]
+
+
+@inlined
+def read_run(grid: Floats, first: int, count: int, rows: Rows) -> None:
+    """Copy successive voxels out of a (6, voxels) grid."""
+    for i in range(6):
+        for lane in range(count):
+            rows[i, lane] = grid[i, np.uint64(first + lane)]  # unsigned, so never from the end
+
+
+@inlined
+def write_run(rows: Rows, first: int, count: int, grid: Floats) -> None:
+    """Copy successive voxels into a (6, voxels) grid."""
+    for i in range(6):
+        for lane in range(count):
+            grid[i, np.uint64(first + lane)] = rows[i, lane]
+
+
+@inlined
+def gather(grid: Floats, block: Record, rows: Rows) -> None:
+    """Copy a block's voxels out of a (6, voxels) grid. Spare lanes repeat the last voxel."""
+    if block.contiguous:
+        read_run(grid, block.voxel[0], block.filled, rows)
+        return
+    for lane in range(LANES):
+        voxel = block.voxel[lane]
+        for i in range(6):
+            rows[i, lane] = grid[i, voxel]
+
+
+@inlined
+def scatter(rows: Rows, block: Record, grid: Floats) -> None:
+    """Copy a block's voxels into a (6, voxels) grid."""
+    if block.contiguous:
+        write_run(rows, block.voxel[0], block.filled, grid)
+        return
+    for lane in range(LANES):
+        voxel = block.voxel[lane]
+        for i in range(6):
+            grid[i, voxel] = rows[i, lane]
+
+
+@kernel
+def sum_by_label(grid: Floats, labels: Integers, first: int, last: int, sums: Floats) -> None:
+    """Add voxels `first` to `last` of a (6, voxels) grid to their rows of a (labels, 6) table."""
+    for voxel in range(np.uint64(first), np.uint64(last)):
+        for i in range(6):
+            sums[labels[voxel], i] += grid[i, voxel]
+
+
+@kernel
+def predict(blocks: Records, previous: Real, earlier: Real, uniform: tuple[Real, ...]) -> None:
+    """Guess a step's increment: a blend of the last two, plus a uniform strain."""
+    for b in range(len(blocks)):
+        block = blocks[b]
+        for lane in range(LANES):
+            for i in range(6):
+                blend = previous * block.previous[i, lane] + earlier * block.earlier[i, lane]
+                block.increment[i, lane] = blend + uniform[i]
+
+
+@kernel
+def commit(blocks: Records) -> Floats:
+    """End a step. Returns the (6,) sum of the strain over the voxels."""
+    sums = np.zeros(6)
+    for b in range(len(blocks)):
+        block = blocks[b]
+        for lane in range(LANES):
+            for i in range(6):
+                block.strain[i, lane] += block.increment[i, lane]
+                block.earlier[i, lane] = block.previous[i, lane]
+                block.previous[i, lane] = block.increment[i, lane]
+        for i in range(6):
+            total = ZERO
+            for lane in range(block.filled):
+                total += block.strain[i, lane]
+            sums[i] += total
+    return sums
+
+
+@kernel
+def correct(blocks: Records, alpha: Real, length: Real) -> None:
+    """Add alpha × direction to Newton's correction, and `length` × that to the increment."""
+    for b in range(len(blocks)):
+        block = blocks[b]
+        for lane in range(LANES):
+            for i in range(6):
+                block.correction[i, lane] += alpha * block.direction[i, lane]
+                block.increment[i, lane] += length * block.correction[i, lane]
+
+
+@kernel
+def advance_direction(
+    blocks: Records, scratch: Records, grid: Floats, alpha: Real, beta: Real, first: bool
+) -> float:
+    """The real-space part of a conjugate-gradient iteration, in one pass over memory.
+
+        x += α p,   p = z + β p,   q = C p
+
+    `grid` holds z before and q after. Returns p · q.
+    """
+    work = scratch[0]
+    curvature = 0.0
+    for b in range(len(blocks)):
+        block = blocks[b]
+        gather(grid, block, work.rows)
+        for lane in range(LANES):
+            for i in range(6):
+                old = ZERO if first else block.direction[i, lane]
+                block.correction[i, lane] = (
+                    ZERO if first else block.correction[i, lane] + alpha * old
+                )
+                block.direction[i, lane] = work.rows[i, lane] + beta * old
+        product, filled = ZERO, block.filled
+        for lane in range(LANES):
+            p, p_volume = vector(block.direction, lane), block.direction[VOLUME, lane]
+            coupling = vector(block.tangent, lane, COUPLING)
+            q = plus(times(symmetric(block.tangent, lane), p), p_volume, coupling)
+            q_volume = dot(coupling, p) + block.tangent[BULK, lane] * p_volume
+            put(work.rows, lane, q)
+            work.rows[VOLUME, lane] = q_volume
+            product += dot(p, q) + p_volume * q_volume if lane < filled else ZERO
+        scatter(work.rows, block, grid)
+        curvature += product
+    return curvature
+
+
+def mean_moduli(blocks: Records) -> tuple[float, float]:
+    """2μ and 3K of the mean tangent. They only precondition, so a sample of blocks will do."""
+    sample = blocks["tangent"]
+    if len(blocks) > len(_SAMPLE):
+        sample = sample[(_SAMPLE * len(blocks)).astype(int)]
+    return float(sample[:, _DIAGONAL].mean()), float(sample[:, BULK].mean())
+
+
+_DIAGONAL = [0, 5, 9, 12, 14]
+# Steps of the golden ratio cannot fall in with the period of the grid.
+_SAMPLE = np.sort(np.arange(64) * (np.sqrt(5) - 1) / 2 % 1)

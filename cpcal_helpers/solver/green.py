@@ -1,0 +1,118 @@
+"""The kernel that applies the Green operator to a spectrum.
+
+At a wave vector k the residual is the force f = −σ·k. A uniform isotropic medium would answer it
+with the strain sym(k ⊗ u), where
+
+    u = (f − share × k (k·f)/k²) / (μ k²),        share = (λ + μ) / (λ + 2μ)
+"""
+
+import numpy as np
+
+from cpcal_helpers.arrays import Floats
+from cpcal_helpers.compiled import ONE, TINY, TWO, ZERO, Real, inlined, kernel
+from cpcal_helpers.solver.algebra import Rows, Vector, put, vector
+from cpcal_helpers.solver.blocks import (
+    LANES,
+    VOLUME,
+    Records,
+    aligned_zeros,
+    read_run,
+    record,
+    write_run,
+)
+
+_ROOT_2, _ROOT_3, _ROOT_6 = np.float32(1 / np.sqrt([2, 3, 6]))
+
+
+MODES = np.dtype(
+    [*record(k=3, force=3).descr, ("first", "u4"), ("filled", "u4"), ("padding", "u4", (14,))]
+)
+
+
+def make_modes(k: Floats) -> Records:
+    """Blocks of successive modes with these (3, voxels) wave vectors. k = 0 leaves a mode out."""
+    count = k.shape[1]
+    modes = aligned_zeros(-(-count // LANES), MODES)
+    modes["k"] = np.pad(k, [(0, 0), (0, -count % LANES)]).reshape(3, -1, LANES).swapaxes(0, 1)
+    modes["first"] = first = np.arange(0, count, LANES)
+    modes["filled"] = np.minimum(count - first, LANES)
+    return modes
+
+
+@inlined
+def _triple(rows: Rows, lane: int) -> Vector:
+    return rows[0, lane], rows[1, lane], rows[2, lane]
+
+
+@inlined
+def _dot(u: Vector, v: Vector) -> Real:
+    return u[0] * v[0] + u[1] * v[1] + u[2] * v[2]
+
+
+@inlined
+def _blend(a: Real, u: Vector, b: Real, v: Vector) -> Vector:
+    return a * u[0] + b * v[0], a * u[1] + b * v[1], a * u[2] + b * v[2]
+
+
+@inlined
+def _traction(s: Vector, k: Vector) -> Vector:
+    """σ·k"""
+    in_plane = _ROOT_3 * s[5] - _ROOT_6 * s[1]
+    xx, yy = in_plane + _ROOT_2 * s[0], in_plane - _ROOT_2 * s[0]
+    zz = _ROOT_3 * s[5] + TWO * _ROOT_6 * s[1]
+    yz, xz, xy = _ROOT_2 * s[2], _ROOT_2 * s[3], _ROOT_2 * s[4]
+    return _dot((xx, xy, xz), k), _dot((xy, yy, yz), k), _dot((xz, yz, zz), k)
+
+
+@inlined
+def _strain(u: Vector, k: Vector) -> Vector:
+    """sym(k ⊗ u)"""
+    xx, yy, zz = k[0] * u[0], k[1] * u[1], k[2] * u[2]
+    return (
+        _ROOT_2 * (xx - yy),
+        _ROOT_6 * (TWO * zz - xx - yy),
+        _ROOT_2 * (k[1] * u[2] + k[2] * u[1]),
+        _ROOT_2 * (k[0] * u[2] + k[2] * u[0]),
+        _ROOT_2 * (k[0] * u[1] + k[1] * u[0]),
+        _ROOT_3 * (xx + yy + zz),
+    )
+
+
+@kernel
+def apply_green(
+    spectrum: Floats,
+    modes: Records,
+    scratch: Records,
+    mu: Real,
+    share: Real,
+    alpha: Real,
+    fresh: bool,
+) -> tuple[float, float]:
+    """Take α σ·k from the force (from zero if `fresh`), and replace σ by the answering strain.
+
+    `spectrum` is (6, voxels). Returns the sums of f·u and of the squared stress that is out of
+    equilibrium.
+    """
+    work = scratch[0]
+    energy = squares = 0.0
+    for b in range(len(modes)):
+        block, s = modes[b], work.rows
+        read_run(spectrum, block.first, block.filled, s)
+        block_energy = block_squares = ZERO
+        for lane in range(LANES):
+            k, f = _triple(block.k, lane), block.force
+            traction = _traction((*vector(s, lane), s[VOLUME, lane]), k)
+            before = (ZERO, ZERO, ZERO) if fresh else _triple(f, lane)
+            force = f[0, lane], f[1, lane], f[2, lane] = _blend(ONE, before, -alpha, traction)
+            inverse = ONE / (_dot(k, k) + TINY)
+            along = _dot(force, k) * inverse
+            u = _blend(inverse / mu, force, -share * along * inverse / mu, k)
+            strain = _strain(u, k)
+            put(s, lane, strain)
+            s[VOLUME, lane] = strain[VOLUME]
+            block_energy += _dot(force, u)
+            block_squares += TWO * _dot(force, force) * inverse - along * along
+        write_run(s, block.first, block.filled, spectrum)
+        energy += block_energy
+        squares += block_squares
+    return energy, squares

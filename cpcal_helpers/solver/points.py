@@ -1,0 +1,167 @@
+"""The material points of one material: their internal variables, and their kernel."""
+
+from functools import partial
+from itertools import cycle, islice
+
+import numpy as np
+
+from cpcal_helpers.arrays import Floats
+from cpcal_helpers.compiled import Real, kernel
+from cpcal_helpers.materials.phases import Crystal, Material, SlipFamily, VonMises
+from cpcal_helpers.solver import shared_slip, system_slip, von_mises
+from cpcal_helpers.solver.blocks import Records, aligned_zeros, field_scratch, record
+from cpcal_helpers.solver.crystal_frame import GAIN, TOTAL_SLIP, Elastic
+from cpcal_helpers.solver.slip import Flow
+
+
+@kernel
+def _extrapolate(out: Floats, latest: Floats, old: Floats, older: Floats, a: Real, b: Real) -> None:
+    for i in range(len(out)):
+        out[i] = latest[i] + (a * (latest[i] - old[i]) + b * (latest[i] - older[i]))
+
+
+class Points:
+    """Blocks of one material.
+
+    Attributes:
+        past: the internal variables after the last steps, the latest first. All start at zero.
+        start: what the current step adds to: a blend of `past`.
+        state: the internal variables at the current iterate.
+    """
+
+    def __init__(self, blocks: Records, rows: int) -> None:
+        self.blocks = blocks
+        self._new_state = partial(aligned_zeros, len(blocks), record(rows=rows))
+        self.past = [self._new_state()]
+        self.state = self._new_state()
+        self.start = self.past[0]
+        self._blend: Records | None = None
+
+    def begin(self, weights: list[float]) -> None:
+        """Start from the latest state, plus these multiples of its distances from older ones."""
+        self.start = self.past[0]
+        if weights:
+            if self._blend is None:
+                self._blend = self._new_state()
+            self.start = self._blend
+            states = tuple(state.view(np.float32) for state in (self.past + self.past[:1])[:3])
+            factors = np.array([*weights, 0][:2], np.float32)
+            _extrapolate(self.start.view(np.float32), *states, *factors)
+
+    def commit(self, keep: int) -> None:
+        """End a step, and remember so many states."""
+        self.past.insert(0, self.state)
+        self.state = self.past.pop() if len(self.past) > keep else self._new_state()
+
+    def update(self, grid: Floats, duration: float) -> bool:
+        """Write the stress at the current strain to a (6, voxels) grid. Say if that succeeded."""
+        raise NotImplementedError
+
+    def forget_guess(self) -> None:
+        """Discard what a failed step left."""
+
+
+class VonMisesPoints(Points):
+    def __init__(self, blocks: Records, material: VonMises) -> None:
+        super().__init__(blocks, von_mises.STATE_ROWS)
+        self._scratch = field_scratch()
+        stiffness, radius = material.stiffness, np.sqrt(2 / 3) * material.yield_stress
+        self._constants = np.array([stiffness[0, 0], stiffness[5, 5], radius], np.float32)
+
+    def update(self, grid: Floats, duration: float) -> bool:
+        von_mises.update(self.blocks, self.start, self.state, self._scratch, grid, *self._constants)
+        return True
+
+
+class CrystalPoints(Points):
+    """What the two crystal kernels need alike. `_guess` keeps the last iterate of each voxel."""
+
+    def __init__(
+        self, blocks: Records, crystal: Crystal, rotations: Floats, tolerance: float
+    ) -> None:
+        super().__init__(blocks, state_rows(crystal))
+        self._crystal, self._rotations = crystal, rotations
+        self._tolerance = np.float32(tolerance)
+        self._schmid = crystal.schmid.astype(np.float32)
+        self._elastic = Elastic.from_stiffness(crystal.stiffness)
+        self._laws = [type(f.law)(*np.array(f.law, np.float32)) for f in crystal.families]
+
+    def _flow(self, family: SlipFamily, duration: float) -> Flow:
+        yield_strain = 2 * family.law[0] * self._elastic.compliance[-1]
+        return Flow.over(duration, family.reference_rate, family.m, yield_strain)
+
+    def slip_and_resistance(self) -> Floats:
+        """(blocks, 2, LANES): the total slip and the systems' mean resistance after the last step."""
+        rows = self.past[0]["rows"]
+        total = rows[:, TOTAL_SLIP]
+        owners = [0] if self._crystal.shares_resistance else self._crystal.family_of
+        each = [
+            self._laws[f].harden(rows[:, GAIN + s], total, 0, 0)[0] for s, f in enumerate(owners)
+        ]
+        return np.stack([total, np.mean(each, axis=0)], axis=1)
+
+
+class SharedSlipPoints(CrystalPoints):
+    def __init__(
+        self, blocks: Records, crystal: Crystal, rotations: Floats, tolerance: float
+    ) -> None:
+        super().__init__(blocks, crystal, rotations, tolerance)
+        self._guess = aligned_zeros(len(blocks), record(rows=shared_slip.GUESS_ROWS))
+        self._scratch = aligned_zeros(1, shared_slip.SCRATCH)
+
+    def update(self, grid: Floats, duration: float) -> bool:
+        flow = self._flow(self._crystal.families[0], duration)
+        return not shared_slip.update(
+            self.blocks, self.start, self.state, self._guess, self._scratch, grid,
+            self._rotations, self._schmid, self._elastic, self._laws[0], flow, self._tolerance,
+        )  # fmt: skip
+
+    def forget_guess(self) -> None:
+        self._guess["rows"] = 0
+
+
+class SystemSlipPoints(CrystalPoints):
+    def __init__(
+        self, blocks: Records, crystal: Crystal, rotations: Floats, tolerance: float
+    ) -> None:
+        super().__init__(blocks, crystal, rotations, tolerance)
+        self._guess = aligned_zeros(len(blocks), record(rows=5 + 2 * len(self._schmid)))["rows"]
+        self._scratch = aligned_zeros(1, system_slip.SCRATCH)
+        self._interaction = crystal.interaction.astype(np.float32)
+        self.forget_guess()
+
+    def update(self, grid: Floats, duration: float) -> bool:
+        families = [
+            system_slip.Family(
+                law, self._flow(own, duration), *np.array(own.backstress, np.float32)
+            )
+            for law, own in zip(self._laws, self._crystal.families, strict=True)
+        ]
+        padded = tuple(islice(cycle(families), system_slip.MAX_FAMILIES))
+        systems = system_slip.Systems(
+            self._schmid, self._crystal.family_of, self._interaction, padded
+        )
+        return not system_slip.update(
+            self.blocks, self.start["rows"], self.state["rows"], self._guess, self._scratch, grid,
+            self._rotations, systems, self._elastic, self._tolerance,
+        )  # fmt: skip
+
+    def forget_guess(self) -> None:
+        self._guess[:] = 0
+        for s, family in enumerate(self._crystal.family_of):
+            self._guess[:, 5 + s] = self._laws[family][0]
+
+
+def state_rows(material: Material) -> int:
+    """How many internal variables a voxel has."""
+    if isinstance(material, VonMises):
+        return von_mises.STATE_ROWS
+    return shared_slip.STATE_ROWS if material.shares_resistance else GAIN + 2 * len(material.schmid)
+
+
+def make_points(blocks: Records, material: Material, rotations: Floats, tolerance: float) -> Points:
+    """The points of any material. `tolerance` is the relative error allowed in equilibrium."""
+    if isinstance(material, VonMises):
+        return VonMisesPoints(blocks, material)
+    kind = SharedSlipPoints if material.shares_resistance else SystemSlipPoints
+    return kind(blocks, material, rotations, tolerance)

@@ -1,0 +1,140 @@
+"""Time stepping: backward differentiation formulas, the predictor, and step cutting."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from cpcal_helpers.arrays import Floats
+from cpcal_helpers.errors import ConvergenceError
+from cpcal_helpers.materials.cell import Cell
+from cpcal_helpers.materials.phases import Material
+from cpcal_helpers.materials.tensors import as_vector
+from cpcal_helpers.solver.body import Body
+from cpcal_helpers.solver.equilibrium import Equilibrium
+from cpcal_helpers.solver.load import Load
+from cpcal_helpers.solver.projection import Nyquist, Projection
+from cpcal_helpers.solver.threads import Team
+
+MAX_HALVINGS = 10
+# The share of the increments' trend that the predictor follows. All of it would amplify the error
+# that the tolerance leaves in them.
+TREND = 0.6
+
+
+@dataclass(frozen=True, kw_only=True)
+class Numerics:
+    """Settings of equilibrium.
+
+    Attributes:
+        tolerance: the stress left out of equilibrium, as a root mean square, over the stress level.
+        nyquist: what vanishes at the highest frequency of an axis of even length.
+    """
+
+    tolerance: float = 4e-4
+    nyquist: Nyquist = "strain"
+
+
+class Stepper:
+    """Takes a cell along a load path, by formulas up to `order`; they restart at each kink."""
+
+    def __init__(
+        self,
+        cell: Cell,
+        materials: Mapping[int, Material],
+        load: Load,
+        numerics: Numerics,
+        *,
+        order: int,
+        team: Team,
+    ) -> None:
+        self._load, self._order = load, order
+        self.body = Body(cell, materials, numerics.tolerance, team)
+        self.projection = Projection(cell, load.stress_controlled, numerics.nyquist, team)
+        self.equilibrium = Equilibrium(self.body, self.projection, numerics.tolerance)
+        self._elastic_response = _elastic_response(cell, materials, load)
+        self.times = [0.0]  # the ends of the steps so far
+        self._smooth_steps = 0  # how many of them lie since the last kink
+        self.cuts = 0
+
+    def advance(self, time: float, halvings: int = 0) -> None:
+        """Go to `time` in one step, or in halves of it where that fails."""
+        if self.attempt(time):
+            self.accept(time)
+            return
+        if halvings == MAX_HALVINGS:
+            raise ConvergenceError(
+                f"no equilibrium after time {self.times[-1]:g} s, even in a step of "
+                f"{time - self.times[-1]:.2g} s; the material may soften too fast, or be unable "
+                "to carry the stress that is asked of it"
+            )
+        self.cuts += 1
+        self.advance((self.times[-1] + time) / 2, halvings + 1)
+        self.advance(time, halvings + 1)
+
+    def attempt(self, time: float) -> bool:
+        """Try to find equilibrium at `time`. Nothing is kept until `accept`."""
+        duration, weights = backward_differences(time, self.times[: -self.order - 1 : -1])
+        self.body.begin(weights)
+        self._predict(time)
+        wanted = as_vector(self._load.at(time) * self._load.stress_controlled)
+        if self.equilibrium.solve(duration, wanted):
+            return True
+        for points in self.body.points:
+            points.forget_guess()
+        return False
+
+    def accept(self, time: float) -> None:
+        """Keep the last attempt."""
+        self.body.commit(keep=self._order)
+        self.times.append(time)
+        self._smooth_steps = 0 if time in self._load.kink_times else self._smooth_steps + 1
+
+    @property
+    def order(self) -> int:
+        """The order of the next step."""
+        return min(self._order, self._smooth_steps + 1)
+
+    def _predict(self, time: float) -> None:
+        """Extrapolate the strain increments, and make up the rest of the load uniformly."""
+        ends = [time, *self.times[:-4:-1], 0.0, 0.0][:4]
+        durations = -np.diff(ends)
+        changes = -np.diff([self._load.at(end) for end in ends], axis=0)
+        previous = earlier = 0.0
+        if self._smooth_steps == 0:
+            previous = _likeness(changes[0], changes[1], self._load)
+        else:
+            previous = durations[0] / durations[1]
+        if self._smooth_steps > 1:
+            trend = TREND * durations[0] * durations[:2].sum() / durations[1:].sum()
+            previous, earlier = previous + trend / durations[1], -trend / durations[2]
+        rest = changes[0] - previous * changes[1] - earlier * changes[2]
+        self.body.predict(previous, earlier, self._elastic_response @ rest)
+
+
+def backward_differences(time: float, known: list[float]) -> tuple[float, list[float]]:
+    """The formula through `time` and the `known` times (latest first), as an Euler step.
+
+    y = y₀ + Σ weights[j] (y₀ − y_(j+1)) + duration × dy/dt, where y_j is the value at known[j].
+    """
+    back = time - np.array(known)
+    duration = 1 / np.sum(1 / back)
+    slopes = [-np.prod([b / (b - own) for b in back if b != own]) / own for own in back[1:]]
+    return float(duration), [float(duration * slope) for slope in slopes]
+
+
+def _likeness(change: Floats, last: Floats, load: Load) -> float:
+    """How many times the last step's strain fits the first step past a kink; 0 if it turns back."""
+    strained = ~load.stress_controlled
+    overlap = change[strained] @ last[strained]
+    return float(overlap / (last[strained] @ last[strained])) if overlap > 0 else 0.0
+
+
+def _elastic_response(cell: Cell, materials: Mapping[int, Material], load: Load) -> Floats:
+    """(6, 6): from a change of the load's values to the strain of a like isotropic solid."""
+    shares = [len(voxels) for voxels in cell.voxels_of.values()]
+    diagonal = np.average([materials[p].stiffness.diagonal() for p in cell.voxels_of], 0, shares)
+    moduli = np.array([diagonal[:5].mean()] * 5 + [diagonal[5]])
+    to_components = np.linalg.inv(as_vector(np.eye(6))).T
+    controlled = np.where(load.stress_controlled[:, None], to_components * moduli, to_components)
+    return np.linalg.inv(controlled)

@@ -1,0 +1,30 @@
+"""One test of the specimen: its load, and where its data are."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cpcal_helpers.arrays import Floats
+from cpcal_helpers.solver.load import Load
+
+# A *result* is an array (steps, rows, 6): the times of all experiments in turn; then the cell's
+# strain, the crystal's mean stress and each grain's stress by ascending id; then the components.
+STRAIN_ROW, MEAN_ROW, FIRST_GRAIN_ROW = 0, 1, 2
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Experiment:
+    """A test.
+
+    Attributes:
+        name: empty for a study's only one.
+        times: the times of output: the load's, and 0 if the study lists it.
+        component: the strain component that is reported.
+        data: a file in the form that `simulate` writes, a data frame of that form, or None.
+    """
+
+    name: str
+    load: Load
+    times: Floats
+    component: int
+    data: Path | Any | None

@@ -1,0 +1,96 @@
+"""The [microstructure] and [selection] sections."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import model_validator
+
+from cpcal_helpers.materials.domains import POSITIVE, Domain
+from cpcal_helpers.materials.microstructure import Microstructure
+from cpcal_helpers.study.sections import Count, Section, Whole, quantity, word
+
+Edge = Annotated[float, quantity(POSITIVE)]
+_GENERATOR_KEYS = {"shape", "grains", "spread", "seed"}
+_SHARED_KEYS = {"spacing", "crop", "coarsen"}
+
+log = logging.getLogger("cpcal")
+
+
+class Crop(Section):
+    start: tuple[Whole, Whole, Whole] = (0, 0, 0)
+    stop: tuple[Count, Count, Count]
+
+
+class MicrostructureSection(Section):
+    """A file and how to read it, or the generator's settings."""
+
+    file: Path | None = None
+    angle_unit: Annotated[str, word("degrees", "radians")] | None = None
+    material_file: Path | None = None
+    cell_data: str | None = None
+    grain_array: str | None = None
+    orientation_array: str | None = None
+    orientation_seed: Whole | None = None
+    hexagonal_x: Annotated[str, word("a", "a*")] | None = None
+    max_bad_fraction: Annotated[float, quantity(Domain("a share of 0 to 1", 0, 1))] | None = None
+
+    shape: tuple[Count, Count, Count] | None = None
+    grains: Count | None = None
+    spread: Annotated[float, quantity(Domain("a spread of 0 to 1.5", 0, 1.5))] = 0.0
+    seed: Whole = 0
+
+    spacing: tuple[Edge, Edge, Edge] | None = None
+    crop: Crop | None = None
+    coarsen: Count = 1
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        own = self.model_fields_set - _SHARED_KEYS
+        if self.file is None and (self.shape is None or self.grains is None):
+            raise ValueError("expected a file, or else shape and grains for the generator")
+        if stray := sorted(own & _GENERATOR_KEYS if self.file else own - _GENERATOR_KEYS):
+            source = "a file" if self.file else "the generator"
+            raise ValueError(f"{', '.join(stray)} cannot go with {source}")
+        return self
+
+    def files(self, folder: Path) -> dict[str, Path]:
+        return {key: folder / value for key, value in self if isinstance(value, Path)}
+
+    def build(self, folder: Path) -> Microstructure:
+        """Read or generate the grain map, then crop and coarsen it."""
+        from cpcal_helpers.materials import regrid
+
+        grain_map = self._read(folder) if self.file else self._generate()
+        for note in grain_map.notes:
+            log.warning(note)
+        if self.spacing:
+            grain_map = replace(grain_map, spacing=self.spacing)
+        if self.crop:
+            grain_map = regrid.crop(grain_map, self.crop.start, self.crop.stop)
+        if self.coarsen > 1:
+            grain_map = regrid.resample(grain_map, [-(-n // self.coarsen) for n in grain_map.shape])
+        return grain_map
+
+    def _read(self, folder: Path) -> Microstructure:
+        from cpcal_helpers.readers.microstructure import read_microstructure
+
+        options: dict[str, Any] = self.model_dump(exclude_unset=True, exclude=_SHARED_KEYS)
+        options |= self.files(folder)
+        return read_microstructure(options.pop("file"), **options)
+
+    def _generate(self) -> Microstructure:
+        from cpcal_helpers.materials.tessellation import generate
+
+        options = self.model_dump(include=_GENERATOR_KEYS | {"spacing"}, exclude_none=True)
+        return generate(**options)
+
+
+class SelectionSection(Section):
+    """The arguments of `select_grains`."""
+
+    min_voxels: Count = 1
+    min_edge_distance: Whole = 0
+    count: Count | None = None
+    seed: Whole = 0

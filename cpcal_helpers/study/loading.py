@@ -1,0 +1,109 @@
+"""The [loading] section."""
+
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, field_validator, model_validator
+
+from cpcal_helpers.materials.domains import Domain
+from cpcal_helpers.materials.tensors import COMPONENTS
+from cpcal_helpers.solver.load import Load
+from cpcal_helpers.study.sections import Finite, Section, quantity, word
+
+AXES = ("x", "y", "z")
+# Far past where small strain holds. A larger number is a percentage.
+_STRAIN = Domain("a strain as a fraction (0.01 is 1%), within ±0.25", -0.25, 0.25)
+_STRESS = Domain("a stress in MPa (not Pa), within ±1e5", -1e5, 1e5)
+
+Strains = list[Annotated[float, quantity(_STRAIN)]] | None
+Stresses = list[Annotated[float, quantity(_STRESS)]] | None
+
+
+class LoadingSection(Section):
+    """Each component follows its strain or its stress; one that is not named has zero stress.
+
+    `strain` or `stress` names the normal component along `axis`. A single number is held from the
+    first time on.
+    """
+
+    time: Annotated[list[Finite], Field(min_length=1)]
+    axis: Annotated[str, word(*AXES)] | None = None
+    strain: Strains = None
+    stress: Stresses = None
+    e11: Strains = None
+    e22: Strains = None
+    e33: Strains = None
+    e23: Strains = None
+    e13: Strains = None
+    e12: Strains = None
+    s11: Stresses = None
+    s22: Stresses = None
+    s33: Stresses = None
+    s23: Stresses = None
+    s13: Stresses = None
+    s12: Stresses = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _repeat_constants(cls, table: object) -> object:
+        if not isinstance(table, dict) or np.ndim(table.get("time")) != 1:
+            return table
+        held = {k: v for k, v in table.items() if str(k)[1:] in COMPONENTS and np.isscalar(v)}
+        return table | {key: [value] * len(table["time"]) for key, value in held.items()}
+
+    @field_validator("time")
+    @classmethod
+    def _ascending(cls, times: list[float]) -> list[float]:
+        if times[0] < 0 or times[-1] <= 0:
+            raise ValueError("expected times after 0, when the load starts")
+        for entry, (before, time) in enumerate(zip(times, times[1:], strict=False), start=2):
+            if time <= before:
+                raise ValueError(
+                    f"expected rising times, but entry {entry} is {time:g} after {before:g}"
+                )
+        return times
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.strain or self.stress) and self.axis is None:
+            raise ValueError("expected an axis (x, y or z) for the strain or stress to act along")
+        paths = self._paths()
+        if not paths:
+            raise ValueError("expected a strain for each time, or another strain or stress path")
+        for key, path in paths.items():
+            if len(path) != len(self.time):
+                raise ValueError(
+                    f"{key} has {len(path)} entries and time has {len(self.time)}; expected as many"
+                )
+            if self.time[0] == 0 and path[0] != 0:
+                raise ValueError(f"expected {key} to be 0 at time 0, got {path[0]:g}")
+            twins = [other for other in paths if self._component(other) == self._component(key)]
+            if len(twins) > 1:
+                raise ValueError(f"{' and '.join(twins)} control the same component; expected one")
+        return self
+
+    def _paths(self) -> dict[str, list[float]]:
+        return {key: path for key, path in self if key not in ("time", "axis") and path is not None}
+
+    def _component(self, key: str) -> int:
+        return (
+            AXES.index(str(self.axis)) if key in ("strain", "stress") else COMPONENTS.index(key[1:])
+        )
+
+    @property
+    def component(self) -> int:
+        """The component whose strain is reported: the axis, or else the first that is loaded."""
+        if self.axis is not None:
+            return AXES.index(self.axis)
+        return min((not any(path), self._component(key)) for key, path in self._paths().items())[1]
+
+    def load(self) -> Load:
+        """The load, without an entry at time 0."""
+        values, stress_controlled = np.zeros((len(self.time), 6)), np.ones(6, bool)
+        for key, path in self._paths().items():
+            values[:, self._component(key)] = path
+            stress_controlled[self._component(key)] = key != "strain" and key[0] == "s"
+        times = np.array(self.time)
+        return Load(
+            times=times[times > 0], values=values[times > 0], stress_controlled=stress_controlled
+        )

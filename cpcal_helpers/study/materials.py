@@ -1,0 +1,204 @@
+"""The [crystal] and [buffer] sections."""
+
+from collections.abc import Iterator, Mapping
+from functools import cache, partial
+from itertools import product
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+from pydantic import Field, PlainValidator, create_model
+
+from cpcal_helpers.errors import InputError, suggestion
+from cpcal_helpers.materials import domains
+from cpcal_helpers.materials.domains import Domain
+from cpcal_helpers.materials.hardening import LAWS
+from cpcal_helpers.materials.lattices import LATTICES, slip_systems
+from cpcal_helpers.materials.microstructure import Microstructure
+from cpcal_helpers.study.priors import KINDS, Prior, number, number_or_prior
+from cpcal_helpers.study.recipes import BACKSTRESS_KEYS, FLOW_KEYS, CrystalRecipe, Recipe
+from cpcal_helpers.study.sections import Section, Whole, one_of, parameter, validated
+
+_C_OVER_A = Domain("an axial ratio of 1 to 2.5", 1, 2.5)
+
+
+class Parameter(NamedTuple):
+    """What a study says of one number."""
+
+    stated: float | Prior
+    domain: Domain
+
+
+BUFFER_KEYS = {"E": domains.MODULUS, "mu": domains.MODULUS, "yield_stress": domains.STRENGTH}
+
+
+class BufferSection(Section):
+    voxels: tuple[Whole, Whole, Whole]
+    E: Annotated[Any, parameter(BUFFER_KEYS["E"])]
+    mu: Annotated[Any, parameter(BUFFER_KEYS["mu"])]
+    yield_stress: Annotated[Any, parameter(BUFFER_KEYS["yield_stress"])]
+
+
+def check_priors(recipe: Recipe, parameters: Mapping[str, Parameter]) -> None:
+    """Raise InputError unless the stiffness is stable at every corner of its priors."""
+    stated = [parameters[name].stated for name in recipe.elastic_names]
+    for corner in product(*(s.extent if isinstance(s, Prior) else [s] for s in stated)):
+        recipe.check(dict(zip(recipe.elastic_names, corner, strict=True)))
+
+
+def read_crystal(
+    table: Any, where: str, *, named: bool
+) -> tuple[CrystalRecipe, dict[str, Parameter]]:
+    """One [crystal]. If it is one of several it must be `named`, and so are its parameters."""
+    lattice, hardening = (
+        _choice(table, "lattice", LATTICES, where),
+        _choice(table, "hardening", LAWS, where),
+    )
+    families = _families(table, lattice, where)
+    section: Any = validated(_section(lattice, hardening, families), table, where)
+    if named and (section.name is None or section.phase is None):
+        raise InputError(f"{where}: expected a name and a phase for each of several crystals")
+    given = section.model_fields_set
+    alternatives = LAWS[hardening].ONE_OF
+    if alternatives and len(given & set(alternatives)) != 1:
+        raise InputError(f"{where}: expected exactly one of {' and '.join(alternatives)}")
+    if "backstress_D" in given and "backstress_C" not in given:
+        raise InputError(f"{where}.backstress_C: missing; expected it beside backstress_D")
+    if "interaction" in given and given & {"latent", "coplanar"}:
+        raise InputError(f"{where}: expected either interaction, or latent and coplanar")
+
+    recipe = CrystalRecipe(
+        prefix=f"{section.name}." if named else "",
+        phase=section.phase,
+        lattice=lattice,
+        hardening=hardening,
+        families=families,
+        matrix=section.interaction,
+    )
+    stated = parameters_of(section, {**_whole_keys(lattice), **_family_keys(hardening)})
+    return recipe, {recipe.prefix + name: value for name, value in stated}
+
+
+def _choice(table: Any, key: str, choices: Mapping[str, Any], where: str) -> str:
+    if not isinstance(table, Mapping):
+        raise InputError(f"{where}: expected a table of keys, got {table!r}")
+    if key not in table:
+        near = [f" (not '{k}')" for k in table if f"'{key}'" in suggestion(str(k), [key])]
+        raise InputError(
+            f"{where}.{key}: missing{''.join(near)}; expected one of: {', '.join(choices)}"
+        )
+    try:
+        return one_of(table[key], choices)
+    except ValueError as error:
+        raise InputError(f"{where}.{key}: {error}") from None
+
+
+def _families(table: Mapping[str, Any], lattice: str, where: str) -> tuple[str, ...]:
+    """The families that `slip` lists, or else the lattice's usual ones."""
+    listed = table.get("slip", LATTICES[lattice].default_families)
+    try:
+        if not isinstance(listed, list | tuple) or not listed:
+            raise ValueError(f"expected a list of slip families, got {listed!r}")
+        return tuple(dict.fromkeys(one_of(name, LATTICES[lattice].families) for name in listed))
+    except ValueError as error:
+        raise InputError(f"{where}.slip: {error}") from None
+
+
+def _whole_keys(lattice: str) -> dict[str, Domain]:
+    """The parameters of a whole crystal."""
+    keys = dict.fromkeys(LATTICES[lattice].constants, domains.MODULUS)
+    if LATTICES[lattice].symmetry == "hexagonal":
+        keys["c_over_a"] = _C_OVER_A
+    return keys | {"latent": domains.NON_NEGATIVE, "coplanar": domains.NON_NEGATIVE}
+
+
+def _family_keys(hardening: str) -> dict[str, Domain]:
+    """The parameters that may differ between slip families."""
+    return {**FLOW_KEYS, **LAWS[hardening].KEYS, **BACKSTRESS_KEYS}
+
+
+@cache
+def _section(lattice: str, hardening: str, families: tuple[str, ...]) -> type[Section]:
+    """The schema of a [crystal] with these choices."""
+    count = sum(len(slip_systems(*LATTICES[lattice].families[f])[0]) for f in families)
+    checks = {key: parameter(domain) for key, domain in _whole_keys(lattice).items()} | {
+        key: PlainValidator(partial(_by_family, domain=domain, families=families))
+        for key, domain in _family_keys(hardening).items()
+    }
+    optional = {"latent", "coplanar", *BACKSTRESS_KEYS, *LAWS[hardening].ONE_OF}
+    fields: dict[str, Any] = {
+        "lattice": (Any, ...),
+        "hardening": (Any, ...),
+        "slip": (Any, None),
+        "name": (Annotated[str, Field(pattern=r"^[A-Za-z][\w-]*$")], None),
+        "phase": (Whole, None),
+        "interaction": (Annotated[Any, PlainValidator(partial(_matrix, count=count))], None),
+    }
+    for key, check in checks.items():
+        fields[key] = (Annotated[Any, check], None if key in optional else ...)
+    return create_model("CrystalSection", __base__=Section, **fields)
+
+
+def _by_family(value: Any, domain: Domain, families: tuple[str, ...]) -> Any:
+    """A parameter, or a table with one for each family."""
+    if not isinstance(value, dict) or set(value) & set(KINDS) or not value:
+        return number_or_prior(value, domain)
+    for name in value:
+        if name not in families:
+            raise ValueError(
+                f"unknown prior or slip family '{name}'; {suggestion(name, KINDS + families)}"
+            )
+    if missing := [name for name in families if name not in value]:
+        raise ValueError(f"expected a value for {', '.join(missing)} too, or a shorter `slip` list")
+    return {name: number_or_prior(value[name], domain) for name in families}
+
+
+def _matrix(rows: Any, count: int) -> tuple[tuple[float, ...], ...]:
+    if np.array(rows, dtype=object).shape != (count, count):
+        raise ValueError(f"expected {count} rows of {count} numbers, one for each slip system")
+    return tuple(tuple(number(value, domains.NON_NEGATIVE) for value in row) for row in rows)
+
+
+def parameters_of(section: Section, keys: Mapping[str, Domain]) -> Iterator[tuple[str, Parameter]]:
+    for key, domain in keys.items():
+        stated = getattr(section, key)
+        if isinstance(stated, dict):
+            yield from ((f"{key}.{name}", Parameter(own, domain)) for name, own in stated.items())
+        elif stated is not None:
+            yield key, Parameter(stated, domain)
+
+
+def read_crystals(stated: Any) -> tuple[list[CrystalRecipe], dict[str, Parameter]]:
+    """[crystal], or several [[crystal]], with all their parameters."""
+    tables = stated if isinstance(stated, list) and stated else [stated]
+    recipes, parameters = [], {}
+    for n, table in enumerate(tables, start=1):
+        where = f"crystal[{n}]" if table is not stated else "crystal"
+        recipe, own = read_crystal(table, where, named=len(tables) > 1)
+        if any(recipe.prefix == other.prefix or recipe.phase == other.phase for other in recipes):
+            raise InputError(f"{where}: expected a name and a phase that no other crystal has")
+        check_priors(recipe, own)
+        recipes.append(recipe)
+        parameters |= own
+    return recipes, parameters
+
+
+def by_phase(recipes: list[CrystalRecipe], grain_map: Microstructure) -> dict[int, CrystalRecipe]:
+    """The crystal of each phase of a grain map."""
+    phases = np.unique(grain_map.phase).tolist()
+    listed = ", ".join(map(str, phases))
+    if phases[0] < 0:
+        raise InputError(f"microstructure: it has the phases {listed}; expected none below 0")
+    crystals = {phases[0] if recipe.phase is None else recipe.phase: recipe for recipe in recipes}
+    if sorted(crystals) != phases:
+        raise InputError(
+            f"crystal: the microstructure has the phases {listed}; expected one [[crystal]] for "
+            "each, with `name` and `phase`"
+        )
+    for phase, recipe in crystals.items():
+        symmetry = LATTICES[recipe.lattice].symmetry
+        if (stated := grain_map.symmetry.get(phase, symmetry)) != symmetry:
+            raise InputError(
+                f"crystal.lattice: {recipe.lattice} is {symmetry}, but the microstructure's "
+                f"phase {phase} is {stated}; expected them to agree"
+            )
+    return crystals

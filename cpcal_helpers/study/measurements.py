@@ -1,0 +1,186 @@
+"""The data of a study, one number at a time, each tied to its place in a solver's result."""
+
+import logging
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpcal_helpers.arrays import Floats, Integers, Mask
+from cpcal_helpers.errors import InputError, suggestion
+from cpcal_helpers.readers.stress_table import StressTable, read_stress_table
+from cpcal_helpers.study.experiment import FIRST_GRAIN_ROW, MEAN_ROW, STRAIN_ROW, Experiment
+
+if TYPE_CHECKING:
+    from cpcal_helpers.study.study import Study
+
+# A time or a strain in a file may have been rounded by this share of itself.
+_ROUNDING = 1e-3
+# No metal bears this. A stress beyond it is in Pa or kPa.
+_LARGEST_STRESS = 5e4
+
+log = logging.getLogger("cpcal")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Measurements:
+    """n numbers; every attribute has the shape (n,).
+
+    Attributes:
+        source: "mean" or "grain" for a stress in MPa, "strain" for the specimen's strain.
+        grain: the grain's id, where the source is "grain".
+        step, row, component: the place in a result (see `experiment`).
+    """
+
+    value: Floats
+    source: NDArray[np.str_]
+    experiment: NDArray[np.str_]
+    time: Floats
+    grain: Integers
+    step: Integers
+    row: Integers
+    component: Integers
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def where(self, keep: Mask | Integers) -> "Measurements":
+        return Measurements(**{f.name: getattr(self, f.name)[keep] for f in fields(self)})
+
+    def select(self, result: Floats) -> Floats:
+        """(n,): what a result predicts."""
+        return result[self.step, self.row, self.component]
+
+
+def read_measurements(study: "Study") -> Measurements:
+    """The data of all experiments, in an order that does not depend on the files' order."""
+    parts, first_step = [], 0
+    for experiment in study.experiments:
+        if experiment.data is not None:
+            parts += _Matcher(study, experiment).measurements(first_step)
+        first_step += len(experiment.times)
+    if not sum(map(len, parts)):
+        raise InputError("data: a calibration needs measurements; expected [data] with a file")
+    names = [field.name for field in fields(Measurements)]
+    joined = Measurements(**{n: np.concatenate([getattr(p, n) for p in parts]) for n in names})
+    return joined.where(np.lexsort((joined.component, joined.row, joined.step)))
+
+
+def _read(data: Any) -> tuple[StressTable, str]:
+    """A table, and its name in messages. A data frame gets the same checks as a file."""
+    if isinstance(data, Path):
+        return read_stress_table(data), str(data)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "data.csv"
+        data.to_csv(path, index=False)
+        try:
+            return read_stress_table(path), "the data frame"
+        except InputError as error:
+            raise InputError(str(error).replace(str(path), "the data frame")) from None
+
+
+class _Matcher:
+    """Matches the rows of one experiment's table to times and grains."""
+
+    def __init__(self, study: "Study", experiment: Experiment) -> None:
+        self._study, self._experiment = study, experiment
+        self._table, self._name = _read(experiment.data)
+        self._own = self._own_rows()
+
+    def measurements(self, first_step: int) -> Iterator[Measurements]:
+        table, experiment = self._table, self._experiment
+        step, row = self._steps(), self._rows()
+        self._refuse(
+            (np.abs(table.stress) > _LARGEST_STRESS).any(axis=1),
+            lambda i: f"a stress of {np.nanmax(np.abs(table.stress[i])):g}; expected MPa, not Pa",
+        )
+
+        def at(i: Integers, value: Floats, source: Any, rows: Any, component: Any) -> Measurements:
+            return Measurements(
+                value=value,
+                source=np.broadcast_to(source, i.shape),
+                experiment=np.full(i.shape, experiment.name),
+                time=experiment.times[step[i]],
+                grain=table.grain[i],
+                step=first_step + step[i],
+                row=np.broadcast_to(rows, i.shape),
+                component=np.broadcast_to(component, i.shape),
+            )
+
+        kept = self._own & (table.is_mean | np.isin(table.grain, self._study.selected_grains))
+        if left_out := len(np.unique(table.grain[self._own & ~kept])):
+            log.warning(f"{self._name}: [selection] leaves out the data of {left_out} grains")
+        i, component = np.nonzero(kept[:, None] & np.isfinite(table.stress))
+        source = np.where(table.is_mean[i], "mean", "grain")
+        yield at(i, table.stress[i, component], source, row[i], component)
+
+        if not experiment.load.stress_controlled[experiment.component]:
+            self._check_strains(step)
+        elif len(i := np.flatnonzero(self._own & table.is_mean & np.isfinite(table.strain))):
+            if "sigma_strain" in self._study.parameters:
+                yield at(i, table.strain[i], "strain", STRAIN_ROW, experiment.component)
+            else:
+                log.warning(f"{self._name}: the strains are not fitted without noise.sigma_strain")
+
+    def _refuse(self, faulty: Mask, fault: Any) -> None:
+        if (faulty := faulty & self._own).any():
+            i = int(faulty.argmax())
+            raise InputError(f"{self._name}, line {self._table.line[i]}: {fault(i)}")
+
+    def _own_rows(self) -> Mask:
+        named, names = self._table.experiment, [e.name for e in self._study.experiments]
+        self._own = np.ones(len(self._table.time), bool)
+        if named is None:
+            if sum(e.data is self._experiment.data for e in self._study.experiments) > 1:
+                raise InputError(f"{self._name}: expected a column `experiment` to tell them apart")
+            return self._own
+        self._refuse(
+            ~np.isin(named, names),
+            lambda i: f"the study has no experiment '{named[i]}'; {suggestion(named[i], names)}",
+        )
+        return named == self._experiment.name
+
+    def _steps(self) -> Integers:
+        """The nearest time of the load, which must be the row's own but for rounding."""
+        times, given = self._experiment.times, self._table.time
+        step = np.searchsorted((times[1:] + times[:-1]) / 2, given)
+        gaps = np.diff(times, prepend=-np.inf, append=np.inf)
+        slack = np.minimum(_ROUNDING * times, 0.05 * np.minimum(gaps[1:], gaps[:-1]))
+        self._refuse(
+            np.abs(given - times[step]) > slack[step],
+            lambda i: (
+                f"time {given[i]:g} is not in the loading; expected one of its times "
+                f"(the nearest is {times[step[i]]:g})"
+            ),
+        )
+        return step
+
+    def _rows(self) -> Integers:
+        ids, table = self._study.cell.microstructure.grain_ids, self._table
+        self._refuse(
+            ~table.is_mean & ~np.isin(table.grain, ids),
+            lambda i: (
+                f"grain {table.grain[i]} is not in the microstructure; expected `mean` or "
+                f"one of its {len(ids)} ids, from {ids[0]} to {ids[-1]}"
+            ),
+        )
+        return np.where(
+            table.is_mean, MEAN_ROW, FIRST_GRAIN_ROW + np.searchsorted(ids, table.grain)
+        )
+
+    def _check_strains(self, step: Integers) -> None:
+        experiment, given = self._experiment, self._table.strain
+        path = np.array(
+            [experiment.load.at(time)[experiment.component] for time in experiment.times]
+        )
+        self._refuse(
+            np.abs(given - path[step]) > 10 * _ROUNDING * np.abs(path).max() + 1e-9,
+            lambda i: (
+                f"strain {given[i]:g}; expected {path[step[i]]:g}, as the loading has it at "
+                f"time {experiment.times[step[i]]:g}"
+            ),
+        )

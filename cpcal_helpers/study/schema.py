@@ -1,0 +1,88 @@
+"""The sections of a study that have no module of their own, and the study as a whole."""
+
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import Field, Strict, model_validator
+
+from cpcal_helpers.materials.domains import Domain
+from cpcal_helpers.study.grain_map import SelectionSection
+from cpcal_helpers.study.loading import LoadingSection
+from cpcal_helpers.study.materials import BufferSection
+from cpcal_helpers.study.sections import Count, Section, parameter, quantity, word
+
+_STRESS_NOISE = Domain("a standard deviation in MPa, above 0 and up to 5e4", 0, 5e4, False)
+_STRAIN_NOISE = Domain("a standard deviation of strain, above 0 and up to 0.1", 0, 0.1, False)
+NOISE_KEYS = {
+    "sigma": _STRESS_NOISE,
+    "sigma_mean": _STRESS_NOISE,
+    "sigma_grain": _STRESS_NOISE,
+    "sigma_strain": _STRAIN_NOISE,
+    "discrepancy": _STRESS_NOISE,
+}
+# float32 fields cannot do better than the lower end.
+_TOLERANCE = Domain("a relative tolerance of 5e-6 to 1e-2", 5e-6, 1e-2)
+
+
+class SolverSection(Section):
+    integration: Annotated[str, word("accurate", "euler")] = "accurate"
+    tolerance: Annotated[float, quantity(_TOLERANCE)] | None = None
+    nyquist: Annotated[Any, word("strain", "stress")] = "strain"
+
+
+class DataSection(Section):
+    file: Path
+
+
+class NoiseSection(Section):
+    sigma: Annotated[Any, parameter(NOISE_KEYS["sigma"])] = None
+    sigma_mean: Annotated[Any, parameter(NOISE_KEYS["sigma_mean"])] = None
+    sigma_grain: Annotated[Any, parameter(NOISE_KEYS["sigma_grain"])] = None
+    sigma_strain: Annotated[Any, parameter(NOISE_KEYS["sigma_strain"])] = None
+    discrepancy: Annotated[Any, parameter(NOISE_KEYS["discrepancy"])] = None
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if self.sigma and (self.sigma_mean or self.sigma_grain):
+            raise ValueError("expected either sigma, or sigma_mean and sigma_grain")
+        return self
+
+
+class CalibrationSection(Section):
+    """Sizes of the work. Each is also an argument of `calibrate`, which has the last word."""
+
+    particles: Annotated[int, Strict(), Field(ge=8, le=1_000_000)] | None = None
+    stage_one_particles: Annotated[int, Strict(), Field(ge=8, le=1_000_000)] | None = None
+    moves: Count | None = None
+    training_runs: Annotated[int, Strict(), Field(ge=20)] | None = None
+    max_runs: Count | None = None
+
+
+class ExperimentSection(Section):
+    name: Annotated[str, Field(pattern=r"^[A-Za-z][\w-]*$")]
+    loading: LoadingSection
+    data: Any = None
+
+
+class StudySection(Section):
+    """Sections typed Any can take several forms, and are validated as they are read."""
+
+    microstructure: Any
+    crystal: Any
+    buffer: BufferSection | None = None
+    loading: LoadingSection | None = None
+    data: Any = None
+    experiment: Annotated[list[ExperimentSection], Field(min_length=1)] | None = None
+    selection: SelectionSection | None = None
+    solver: SolverSection = Field(default_factory=SolverSection)
+    noise: NoiseSection = Field(default_factory=NoiseSection)
+    calibration: CalibrationSection = Field(default_factory=CalibrationSection)
+
+    @model_validator(mode="after")
+    def _one_way_to_load(self) -> Self:
+        if (self.loading is None) == (self.experiment is None):
+            raise ValueError("expected either [loading], or one or more [[experiment]]")
+        names = [experiment.name for experiment in self.experiment or []]
+        if len(set(names)) < len(names):
+            raise ValueError(f"experiment: expected a different name for each, got {names}")
+        return self

@@ -1,0 +1,91 @@
+"""What every section of a study shares: strict types, and errors that name the key."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Annotated, Any, TypeVar
+
+import numpy as np
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    Strict,
+    ValidationError,
+    model_validator,
+)
+
+from cpcal_helpers.errors import InputError, suggestion
+from cpcal_helpers.materials.domains import Domain
+from cpcal_helpers.study.priors import number, number_or_prior
+
+
+class Section(BaseModel):
+    """A table of a study. Keys that it does not know are errors."""
+
+    model_config = ConfigDict(frozen=True, arbitrary_types_allowed=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, table: Any) -> Any:
+        if not isinstance(table, Mapping):
+            raise ValueError(f"expected a table of keys, got {table!r}")
+        for key in table:
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key '{key}'; {suggestion(str(key), cls.model_fields)}")
+        return {key: _plain(value) for key, value in table.items()}
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's arrays and numbers as Python's, for studies that are built in code."""
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def quantity(domain: Domain) -> PlainValidator:
+    """The annotation of a number."""
+    return PlainValidator(partial(number, domain=domain))
+
+
+def parameter(domain: Domain) -> PlainValidator:
+    """The annotation of a number that may be a prior instead."""
+    return PlainValidator(partial(number_or_prior, domain=domain))
+
+
+def one_of(value: Any, choices: Any) -> str:
+    """One of some words, in any letter case."""
+    word = str(value).strip().lower()
+    if word not in choices:
+        raise ValueError(f"'{value}' is not known; {suggestion(word, choices)}")
+    return word
+
+
+def word(*choices: str) -> BeforeValidator:
+    """The annotation of one of some words."""
+    return BeforeValidator(partial(one_of, choices=choices))
+
+
+Whole = Annotated[int, Strict(), Field(ge=0)]
+Count = Annotated[int, Strict(), Field(ge=1)]
+Finite = Annotated[float, quantity(Domain("a finite number"))]
+AnySection = TypeVar("AnySection", bound=Section)
+
+
+def validated(section: type[AnySection], table: Any, where: str = "") -> AnySection:
+    """A section from its table. Raises InputError with every fault, a line each."""
+    try:
+        return section.model_validate(table)
+    except ValidationError as errors:
+        raise InputError("\n".join(_line(error, where) for error in errors.errors())) from None
+
+
+def _line(error: Mapping[str, Any], where: str) -> str:
+    steps = (f"[{step + 1}]" if isinstance(step, int) else f".{step}" for step in error["loc"])
+    key = (where + "".join(steps)).lstrip(".")
+    if error["type"] == "value_error":
+        fault = str(error["ctx"]["error"])
+    elif error["type"] == "missing":
+        fault = "missing; expected a value here"
+    else:
+        fault = f"{error['msg'].replace('Input should be', 'expected')}, got {error['input']!r}"
+    return f"{key}: {fault}" if key else fault
