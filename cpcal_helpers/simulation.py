@@ -67,7 +67,7 @@ class Simulation:
     def with_noise(
         self, sigma: float, *, sigma_grain: float | None = None, seed: int = 0
     ) -> "Simulation":
-        """Synthetic data: Gaussian noise of `sigma` MPa on each stress, or `sigma_grain` on grains."""
+        """Synthetic data: add Gaussian noise of `sigma` MPa, or of `sigma_grain` to grains."""
         rng = np.random.default_rng(seed)
         return replace(
             self,
@@ -84,7 +84,7 @@ class Simulation:
         return pd.DataFrame(self._rows(), columns=self._columns)
 
     def to_csv(self, path: str | PathLike[str]) -> None:
-        """Write time, strain, grain and the six stresses: a row for the mean, then one per grain."""
+        """Write time, strain, grain and the six stresses: the mean's row, then each grain's."""
 
         def write(draft: Path) -> None:
             with draft.open("w", newline="", encoding="utf-8") as file:

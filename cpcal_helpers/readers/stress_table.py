@@ -152,11 +152,12 @@ def _refuse_repeats(
     table: Table, rows: list[Row], grains: list[int | None], data: StressTable
 ) -> None:
     """A value given twice would count twice in the likelihood."""
-    first_line: dict[tuple[float, int | None, int], int] = {}
+    first_line: dict[tuple[str, float, int | None, int], int] = {}
     times = data.time.tolist()
+    experiments = [""] * len(rows) if data.experiment is None else data.experiment.tolist()
     for index, component in np.argwhere(~np.isnan(data.stress)).tolist():
         row, time, grain = rows[index], times[index], grains[index]
-        line = first_line.setdefault((time, grain, component), row.line)
+        line = first_line.setdefault((experiments[index], time, grain, component), row.line)
         if line != row.line:
             owner = "the mean" if grain is None else f"grain {grain}"
             value = f"{_STRESSES[component]} of {owner} at time {time:g}"
