@@ -1,5 +1,6 @@
 """One test of the specimen: its load, and where its data are."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -28,3 +29,9 @@ class Experiment:
     times: Floats
     component: int
     data: Path | Any | None
+
+    def applied_strain(self, time: float) -> float:
+        """The reported component's strain, or NaN if its stress is controlled."""
+        if self.load.stress_controlled[self.component]:
+            return math.nan
+        return float(self.load.at(time)[self.component])

@@ -174,9 +174,7 @@ class _Matcher:
 
     def _check_strains(self, step: Integers) -> None:
         experiment, given = self._experiment, self._table.strain
-        path = np.array(
-            [experiment.load.at(time)[experiment.component] for time in experiment.times]
-        )
+        path = np.array([experiment.applied_strain(time) for time in experiment.times])
         self._refuse(
             np.abs(given - path[step]) > 10 * _ROUNDING * np.abs(path).max() + 1e-9,
             lambda i: (

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, Strict, model_validator
 
-from cpcal_helpers.materials.domains import Domain
+from cpcal_helpers.materials.domains import NON_NEGATIVE, POSITIVE, Domain
 from cpcal_helpers.study.grain_map import SelectionSection
 from cpcal_helpers.study.loading import LoadingSection
 from cpcal_helpers.study.materials import BufferSection
@@ -49,12 +49,18 @@ class NoiseSection(Section):
 
 
 class CalibrationSection(Section):
-    """Sizes of the work. Each is also an argument of `calibrate`, which has the last word."""
+    """Sizes of the work. The arguments of `calibrate` override them."""
 
     particles: Annotated[int, Strict(), Field(ge=8, le=1_000_000)] | None = None
     stage_one_particles: Annotated[int, Strict(), Field(ge=8, le=1_000_000)] | None = None
     moves: Count | None = None
+    target_ess: Annotated[float, quantity(Domain("a share of 0.1 to 0.99", 0.1, 0.99))] | None = (
+        None
+    )
     training_runs: Annotated[int, Strict(), Field(ge=20)] | None = None
+    layers: Annotated[tuple[Count, ...], Field(min_length=1)] | None = None
+    alpha: Annotated[float, quantity(NON_NEGATIVE)] | None = None
+    learning_rate: Annotated[float, quantity(POSITIVE)] | None = None
     max_runs: Count | None = None
 
 

@@ -1,0 +1,1 @@
+"""`calibrate`: ties a study to the solver and the samplers, and keeps the results."""

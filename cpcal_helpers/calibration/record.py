@@ -1,0 +1,129 @@
+"""From a finished job to a `Posterior`: the draws, the fit, and the record of the run."""
+
+import hashlib
+import platform
+from dataclasses import asdict, replace
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpcal_helpers.arrays import Floats
+from cpcal_helpers.calibration.job import Job
+from cpcal_helpers.calibration.methods import Stage
+from cpcal_helpers.calibration.posterior import FORMAT_VERSION, Posterior
+from cpcal_helpers.calibration.space import Space
+from cpcal_helpers.materials.tensors import COMPONENTS
+from cpcal_helpers.runs.model import fingerprint
+from cpcal_helpers.runs.runner import Runner
+from cpcal_helpers.solver.solve import NUMERICS_VERSION
+
+PREDICTIVE_DRAWS = 1000
+_LIBRARIES = ("cpcal", "numpy", "scipy", "numba", "scikit-learn", "smcpy")
+
+
+def posterior_of(
+    job: Job, runner: Runner, first: Stage | None, final: Stage, earlier: pd.DataFrame | None
+) -> Posterior:
+    """`earlier` holds the draws of a stage one that was done before."""
+    scores = final.scores(job.settings.sampler.particles)
+    if first is not None:
+        earlier = _values(
+            job, job.first_noise_space, first.scores(job.settings.first_sampler.particles)
+        )
+    fit = _fit(job, final, scores)  # before the runs are counted
+    return Posterior(
+        samples=_values(job, job.noise_space, scores),
+        fit=fit,
+        stage_one=earlier,
+        run=_record(job, runner, first, final),
+    )
+
+
+def _values(job: Job, noise: Space, scores: Floats) -> pd.DataFrame:
+    inputs = job.problem.inputs
+    return pd.DataFrame(job.space.values(scores[:, :inputs]) | noise.values(scores[:, inputs:]))
+
+
+def _fit(job: Job, stage: Stage, scores: Floats) -> pd.DataFrame:
+    """The data beside the posterior predictive distribution."""
+    data, problem, rng = (
+        job.study.measurements,
+        job.problem,
+        np.random.default_rng(job.settings.seed),
+    )
+    scores = np.resize(scores, (PREDICTIVE_DRAWS, scores.shape[1]))
+    outputs = stage.predict(scores[:, : problem.inputs])
+    noise, spread = problem.noise(scores[:, problem.inputs :]), np.zeros_like(outputs)
+    for source in problem.likelihood.sources:
+        deviation = np.hypot(noise[source.sigma], noise[source.offset] if source.offset else 0)
+        spread[:, source.members] = np.reshape(deviation, (-1, 1))
+    low, high = np.nanquantile(rng.normal(outputs, spread), [0.025, 0.975], axis=0)
+
+    experiments = job.study.experiments
+    applied = np.array([e.applied_strain(time) for e in experiments for time in e.times])
+    kind = np.where(data.source == "strain", "e", "s")
+    return pd.DataFrame(
+        {
+            "experiment": data.experiment,
+            "time": data.time,
+            "strain": applied[data.step],
+            "grain": np.where(data.source == "grain", data.grain.astype(str), "mean"),
+            "quantity": np.char.add(kind, np.take(COMPONENTS, data.component)),
+            "measured": data.value,
+            "predicted": np.nanmedian(outputs, axis=0),
+            "low": low,
+            "high": high,
+        }
+    )
+
+
+def _record(job: Job, runner: Runner, first: Stage | None, final: Stage) -> dict[str, Any]:
+    study, settings = job.study, job.settings
+    checks = [replace(c, name=f"stage one: {c.name}") for c in first.checks] if first else []
+    checks += final.checks
+    passed = all(check.passed for check in checks)
+    full = [runner.counts(model) for model in {m.key: m for m in (job.full, job.training)}.values()]
+    coarse = [runner.counts(job.coarse)] if job.coarse else []
+    return {
+        "format_version": FORMAT_VERSION,
+        "trusted": None if passed and settings.model == "surrogate" else passed,
+        "checks": [asdict(check) for check in checks],
+        "model": settings.model,
+        "two_stage": job.two_stage,
+        "seed": settings.seed,
+        **asdict(settings.sampler),
+        "full_field_runs": sum(counts.computed for counts in full),
+        "coarse_runs": sum(counts.computed for counts in coarse),
+        "reused_runs": sum(counts.reused for counts in full + coarse),
+        "failed_runs": sum(counts.failed for counts in full + coarse),
+        "solver_seconds": round(sum(counts.seconds for counts in full + coarse), 2),
+        "cell": {"shape": list(study.cell.shape), "grains": len(job.full.grain_ids)},
+        "priors": {name: {prior.kind: [prior.a, prior.b]} for name, prior in study.priors.items()},
+        "fixed": study.fixed,
+        **_stage_record(final),
+        "stage_one": _stage_record(first) if first else None,
+        "study_key": job.key,
+        "input_hashes": {"model": job.full.key, "data": fingerprint(study.measurements.value)}
+        | _file_hashes(job),
+        "versions": {"python": platform.python_version(), "numerics": NUMERICS_VERSION}
+        | {name: version(name) for name in _LIBRARIES},
+    }
+
+
+def _stage_record(stage: Stage) -> dict[str, Any]:
+    steps = [
+        {"phi": each.phi, "mutation_ratio": each.mutation_ratio, "log_evidence": each.log_evidence}
+        for each in stage.repeats
+    ]
+    return {"steps": steps, **stage.facts}
+
+
+def _file_hashes(job: Job) -> dict[str, str]:
+    """The SHA-256 of each input file, by name: a path would tie the record to one machine."""
+    hashes = {}
+    for path in filter(lambda path: path.is_file(), job.study.files):
+        with path.open("rb") as file:
+            hashes[path.name] = hashlib.file_digest(file, "sha256").hexdigest()
+    return hashes

@@ -1,0 +1,72 @@
+"""How a calibration is to be done: arguments, then the study's [calibration], then defaults."""
+
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+from cpcal_helpers.errors import InputError, suggestion
+from cpcal_helpers.inference.smc import Sampler
+from cpcal_helpers.inference.surrogate import Network
+from cpcal_helpers.study.schema import CalibrationSection
+from cpcal_helpers.study.sections import validated
+from cpcal_helpers.study.study import Study
+
+# A direct run solves for every move of every particle. The emulator's better moves and repeats
+# allow it longer steps than the published 0.8.
+_SAMPLERS = {
+    "emulated": Sampler(particles=8000, target_ess=0.5, polish=5),
+    "surrogate": Sampler(particles=4000, polish=5),
+    "direct": Sampler(particles=200),
+}
+TRAINING_RUNS_PER_INPUT = 75
+# Two levels need few full runs. One level must cover the prior with them too.
+BUDGET_PER_INPUT = {True: 25, False: 80}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """`first_model` and `first_sampler` are stage one's. `max_runs` is None for the default."""
+
+    model: str
+    sampler: Sampler
+    first_model: str
+    first_sampler: Sampler
+    training_runs: int
+    network: Network
+    max_runs: int | None
+    seed: int
+
+    @classmethod
+    def of(cls, study: Study, model: str, seed: int, **sizes: Any) -> "Settings":
+        if model not in _SAMPLERS:
+            raise InputError(f"model: '{model}' is not known; {suggestion(str(model), _SAMPLERS)}")
+        if isinstance(seed, bool) or not isinstance(seed, Integral) or not 0 <= seed < 2**32:
+            raise InputError(f"seed: expected a whole number from 0 to 2³² − 1, got {seed!r}")
+        stated = study.settings.calibration.model_dump(exclude_none=True)
+        chosen = validated(CalibrationSection, stated | _given(**sizes))
+        inputs = len(study.priors.keys() & study.material_names)
+        if not inputs:
+            model = "direct"  # one run serves for all values of the noise
+
+        def sampler(kind: str, particles: int | None) -> Sampler:
+            changes = _given(particles=particles, moves=chosen.moves, target_ess=chosen.target_ess)
+            return replace(_SAMPLERS[kind], **changes)
+
+        first_model = "emulated" if model == "emulated" else "surrogate"
+        network = _given(
+            layers=chosen.layers, alpha=chosen.alpha, learning_rate=chosen.learning_rate
+        )
+        return cls(
+            model=model,
+            sampler=sampler(model, chosen.particles),
+            first_model=first_model,
+            first_sampler=sampler(first_model, chosen.stage_one_particles),
+            training_runs=chosen.training_runs or TRAINING_RUNS_PER_INPUT * inputs,
+            network=Network(**network),
+            max_runs=chosen.max_runs,
+            seed=int(seed),
+        )
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}

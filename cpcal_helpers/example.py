@@ -1,0 +1,27 @@
+"""`cpcal init`: a small study that runs as it is."""
+
+from functools import partial
+from importlib.resources import files
+from pathlib import Path
+
+from cpcal_helpers.errors import InputError
+from cpcal_helpers.runs.atomic import write_atomically
+
+_NAMES = ("study.toml", "data.csv")
+
+
+def bundled(name: str) -> Path:
+    """A folder that the wheel holds inside the package, and a checkout beside it."""
+    package = Path(str(files("cpcal_helpers")))
+    return package / name if (package / name).is_dir() else package.parent / name
+
+
+def write_example(folder: Path) -> Path:
+    """Copy the example study and its data, and return the study's path."""
+    contents = {folder / name: (bundled("data") / "example" / name).read_bytes() for name in _NAMES}
+    for path, content in contents.items():
+        if path.exists() and not (path.is_file() and path.read_bytes() == content):
+            raise InputError(f"{path} exists already; expected a folder without it")
+    for path, content in contents.items():
+        write_atomically(path, partial(Path.write_bytes, data=content))
+    return folder / _NAMES[0]
