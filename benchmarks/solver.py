@@ -96,6 +96,26 @@ def second_start():
         return statistics.median(timed(subprocess.run, command, check=True)[0] for _ in range(4))
 
 
+def whole_calibration():
+    """The seconds that `cpcal calibrate` takes on two workers for the published cell and data."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        text = (REFERENCE / "posterior.toml").read_text().replace("[0, 3, 3]", "[0, 6, 6]")
+        generator = "shape = [64, 64, 64]\ngrains = 300\nspread = 0.35"
+        (folder / "study.toml").write_text(text.replace('file = "cell-24.txt"', generator))
+        selection = {"min_voxels": 20, "min_edge_distance": 5, "count": 32}
+        data = simulate(published(*PAPER, selection=selection), threads=2).with_noise(5).to_frame()
+        data[["time", "grain", "s11"]].to_csv(folder / "posterior.data.csv", index=False)
+
+        command = [*common.CPCAL, "calibrate", "study.toml", "--out", ".", "--workers", "2"]
+        seconds, _ = timed(subprocess.run, command, cwd=folder, check=True)
+        run = json.loads((folder / "run.json").read_text())
+    print(
+        f"{len(data)} data: {run['full_field_runs']} full and {run['coarse_runs']} coarse runs, {seconds:.0f} s."
+    )
+    return seconds
+
+
 def own_targets(targets):
     """cpcal against itself, at the published size."""
     one, two = run(PAPER, repeats=5), run(PAPER, threads=2, repeats=5)
@@ -141,6 +161,9 @@ def main(quick):
                 f"{name}: times Materialite", theirs["seconds"] / ours["seconds"], wanted
             )
     if not quick:
+        targets.at_most(
+            "A calibration over one Materialite solve", whole_calibration() / theirs["seconds"], 1
+        )
         ours, theirs = (run(MEDIUM, solver=solver, latent=1.4) for solver in ("cpcal", "continuum"))
         print(f"\nLatent hardening: {ours['seconds']:.2f} s against {theirs['seconds']:.1f} s.")
         targets.at_least(

@@ -4,7 +4,7 @@ import argparse
 import json
 import logging
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from cpcal_helpers.errors import CpcalError, InputError
@@ -97,6 +97,22 @@ def _inspect(options: argparse.Namespace) -> int:
     return DONE
 
 
+def _check(options: argparse.Namespace) -> int:
+    from cpcal_helpers import Study
+    from cpcal_helpers.checking import check
+
+    print(check(Study.load(options.study), options.out))
+    return DONE
+
+
+def _reproduce(options: argparse.Namespace) -> int:
+    from cpcal_helpers.reproduction.run import reproduce
+
+    settings = {k: v for k, v in vars(options).items() if k != "command"}
+    print(f"Open {reproduce(**settings)}")
+    return DONE
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="cpcal",
@@ -106,44 +122,50 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(function: object, name: str, purpose: str) -> argparse.ArgumentParser:
+    def command(function: object, name: str, purpose: str) -> Callable[..., object]:
         own = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         own.set_defaults(command=function)
-        return own
+        return own.add_argument
 
-    add = command(_init, "init", "write a commented study that runs as it is").add_argument
+    add = command(_init, "init", "write a commented study that runs as it is")
     add("folder", type=Path, metavar="DIR")
 
-    add = command(_simulate, "simulate", "solve a study once, for its stresses").add_argument
+    add = command(_inspect, "inspect", "say what a microstructure, curve or grain table holds")
+    add("file", type=Path, metavar="FILE")
+    add("--json", action="store_true")
+
+    add = command(_check, "check", "validate a study, plot its inputs, estimate time and memory")
+    add("study", type=Path, metavar="STUDY")
+    add("--out", type=Path, metavar="DIR", help="the folder for the plots")
+
+    add = command(_simulate, "simulate", "solve a study once, for its stresses")
     add("study", type=Path, metavar="STUDY")
     add("--out", type=Path, required=True, metavar="FILE.csv")
     add("--set", nargs="+", action="extend", default=[], metavar="NAME=VALUE", help="parameters")
     add("--threads", type=int, default=1, metavar="N")
     add("--fields", type=Path, metavar="FILE.vti", help="write the last voxel fields, for ParaView")
 
-    add = command(
-        _calibrate, "calibrate", "find the posterior of a study's parameters"
-    ).add_argument
+    add = command(_calibrate, "calibrate", "find the posterior of a study's parameters")
     add("study", type=Path, metavar="STUDY")
-    add("--out", type=Path, required=True, metavar="DIR", help="running again resumes from here")
-    add("--model", choices=["emulated", "direct", "surrogate"], default="emulated",
-        help="what evaluates the likelihood (default: emulated)")  # fmt: skip
+    models = ["emulated", "direct", "surrogate"]
+    add("--model", choices=models, default="emulated", help="what evaluates the likelihood")
     add("--two-stage", action="store_true", help="take the prior from a fit to the mean stress")
     add("--particles", type=int, metavar="N")
     add("--max-runs", type=int, metavar="N", help="the emulator's budget of full-resolution runs")
     add("--training-runs", type=int, metavar="N", help="the size of the surrogate's design")
+    _add_job_options(add)
+
+    add = command(_reproduce, "reproduce", "run the notebooks of the published study")
+    add("--preset", choices=["smoke", "laptop", "paper"], default="laptop")
+    _add_job_options(add)
+    return parser
+
+
+def _add_job_options(add: Callable[..., object]) -> None:
+    add("--out", type=Path, required=True, metavar="DIR", help="running again resumes from here")
     add("--seed", type=int, default=0, metavar="N")
     add("--workers", type=int, metavar="N", help="default: one per core")
-    add(
-        "--cluster", metavar="mpi|PROFILE", help="start MPI engines, or attach to a running cluster"
-    )
-
-    add = command(
-        _inspect, "inspect", "say what a microstructure, curve or grain table holds"
-    ).add_argument
-    add("file", type=Path, metavar="FILE")
-    add("--json", action="store_true")
-    return parser
+    add("--cluster", metavar="mpi|PROFILE", help="start MPI engines, or attach to a cluster")
 
 
 class _Version(argparse.Action):

@@ -1,7 +1,6 @@
 """`cpcal init`: a small study that runs as it is."""
 
 from functools import partial
-from importlib.resources import files
 from pathlib import Path
 
 from cpcal_helpers.errors import InputError
@@ -11,8 +10,8 @@ _NAMES = ("study.toml", "data.csv")
 
 
 def bundled(name: str) -> Path:
-    """A folder that the wheel holds inside the package, and a checkout beside it."""
-    package = Path(str(files("cpcal_helpers")))
+    """A folder that a wheel holds inside the package, and a checkout beside it."""
+    package = Path(__file__).parent
     return package / name if (package / name).is_dir() else package.parent / name
 
 

@@ -1,0 +1,138 @@
+"""Long checks that the posterior is right. They measure no times, and may share the machine.
+
+python benchmarks/posterior.py exact        # ten seeds against a posterior known exactly
+python benchmarks/posterior.py direct       # `emulated` against a long `direct` run
+python benchmarks/posterior.py coverage     # do 90% intervals hold 90% of 60 truths?
+python benchmarks/posterior.py eight        # eight material parameters
+python benchmarks/posterior.py map FILE     # two stages, `direct`, on your own grain map
+"""
+
+import argparse
+import logging
+
+import common
+import numpy as np
+import pandas as pd
+from agreement import misses, statistics
+from common import print_header, print_row
+from joblib import Parallel, delayed
+from scipy.stats import binom
+from studies import BOUNDS, BUFFER, ELASTIC, PRIORS, REFERENCE, TRUTH, published, with_data
+
+from cpcal_helpers import Study, calibrate
+
+
+def side_by_side(function, seeds):
+    """Whole calibrations on one core each, which keeps all cores busier than shared solves do."""
+    return Parallel(n_jobs=-1, return_as="generator")(delayed(function)(seed) for seed in seeds)
+
+
+def reference_posterior(seed):
+    return calibrate(Study.load(REFERENCE / "posterior.toml"), seed=seed, workers=1, progress=False)
+
+
+def exact(targets):
+    known = pd.read_csv(REFERENCE / "posterior.expected.csv", index_col=0)
+    print_header("Seed", "Trusted", "Full runs", "Coarse runs", "Worst error / allowed", "At")
+    matches = 0
+    for seed, posterior in enumerate(side_by_side(reference_posterior, range(10))):
+        errors, run = misses(posterior.samples, known).stack(), posterior.run
+        worst = f"{errors.max():.2f}", " ".join(errors.idxmax())
+        print_row(seed, run["trusted"], run["full_field_runs"], run["coarse_runs"], *worst)
+        matches += posterior.trusted and errors.max() <= 1 and run["full_field_runs"] <= 48
+    targets.at_least("Seeds that match, trusted, within 48 runs", matches, 10)
+
+
+def direct(targets):
+    study = with_data(published(6, 0, 8))
+    emulated = calibrate(study)
+    long_run = calibrate(
+        study.replace(calibration={"target_ess": 0.5}), model="direct", particles=800
+    )
+    for posterior in (emulated, long_run):
+        print(f"\n{posterior.run['model']}: {posterior.run['full_field_runs']} runs")
+        print(statistics(posterior.samples).to_string(float_format="{:.5g}".format))
+    errors = misses(long_run.samples, statistics(emulated.samples))
+    targets.at_least("Both trusted", emulated.trusted and long_run.trusted, 1)
+    targets.at_most("Worst difference / allowed", errors.max(axis=None), 1)
+
+
+def rank_of_truth(seed):
+    """The share of the posterior below the truth, with every parameter drawn from its prior."""
+    rng = np.random.default_rng(seed)
+    truth = {name: rng.uniform(*bounds) for name, bounds in BOUNDS.items()}
+    sigma = rng.uniform(1, 20)
+    study = with_data(published(8, 1, 12), truth, sigma=sigma, seed=1000 + seed)
+    study = study.replace(noise={"sigma": {"uniform": [1, 20]}})
+    posterior = calibrate(study, particles=2000, seed=seed, workers=1, progress=False)
+    ranks = (posterior.samples < pd.Series(truth | {"sigma": sigma})).mean()
+    return {**ranks, "trusted": posterior.trusted, "runs": posterior.run["full_field_runs"]}
+
+
+def coverage(targets, truths=60):
+    table = pd.DataFrame(side_by_side(rank_of_truth, range(truths)))
+    runs = table.pop("runs")
+    print(
+        f"{table.pop('trusted').sum()} of {truths} trusted, after {runs.min()} to {runs.max()} runs."
+    )
+    low, high = binom.interval(0.99, truths, 0.9)  # 99% for each of five makes 95% for all
+    for name, ranks in table.items():
+        covered = ranks.between(0.05, 0.95).sum()
+        targets.rows.append(
+            (f"{name}: truths covered", covered, f"{low:g} to {high:g}", low <= covered <= high)
+        )
+
+
+def against_truth(posterior, truth):
+    """Print the posterior beside the truth; return how many truths its 95% intervals miss."""
+    table = posterior.summary[["mean", "sd", "q2.5", "q97.5"]].assign(truth=pd.Series(truth))
+    print(table.to_string(float_format="{:.5g}".format))
+    print(
+        {
+            key: posterior.run[key]
+            for key in ("trusted", "full_field_runs", "coarse_runs", "failed_runs")
+        }
+    )
+    return int((~table["truth"].between(table["q2.5"], table["q97.5"])).sum())
+
+
+def eight(targets):
+    elastic = {name: {"uniform": [0.8 * value, 1.2 * value]} for name, value in ELASTIC.items()}
+    study = published(24, 3, 120, selection={"min_voxels": 20, "min_edge_distance": 1, "count": 32})
+    study = with_data(study, priors=PRIORS | elastic).replace(
+        buffer={"voxels": [0, 3, 3], **BUFFER, "yield_stress": {"uniform": [100, 600]}}
+    )
+    posterior = calibrate(study, max_runs=150)
+    against_truth(posterior, TRUTH | ELASTIC | {"yield_stress": 300, "sigma": 5})
+    targets.at_least("Trusted", posterior.trusted, 1)
+    targets.at_most("Full-resolution runs", posterior.run["full_field_runs"], 150)
+
+
+def own_map(targets, file):
+    selection = {"min_voxels": 20, "min_edge_distance": 2, "count": 32}
+    study = with_data(published(0, 0, 0, microstructure={"file": file}, selection=selection))
+    study = study.replace(calibration={"target_ess": 0.5, "training_runs": 150})
+    posterior = calibrate(study, model="direct", two_stage=True, particles=40)
+    targets.at_most(
+        "Truths outside the 95% interval", against_truth(posterior, TRUTH | {"sigma": 5}), 0
+    )
+
+
+if __name__ == "__main__":
+    checks = {
+        "exact": exact,
+        "direct": direct,
+        "coverage": coverage,
+        "eight": eight,
+        "map": own_map,
+    }
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("check", choices=checks)
+    parser.add_argument("file", nargs="*")
+    options = parser.parse_args()
+    logging.basicConfig(level=logging.INFO, format="%(message)s")
+    collected = common.Targets()
+    checks[options.check](collected, *options.file)
+    collected.finish()

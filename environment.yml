@@ -1,0 +1,10 @@
+# conda env create -f environment.yml && conda activate cpcal
+name: cpcal
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11,<3.14
+  - pip
+  - pip:
+      - --constraint constraints.txt
+      - --editable .[mpi]
