@@ -18,7 +18,7 @@ from platformdirs import user_cache_path
 Function = TypeVar("Function", bound=Callable[..., Any])
 Real = Any  # a float32 in a kernel, and any float or array outside one
 
-ZERO, HALF, ONE, TWO = np.float32([0.0, 0.5, 1.0, 2.0])
+ZERO, HALF, ONE, TWO = np.array([0.0, 0.5, 1.0, 2.0], np.float32)
 TINY = np.float32(1e-30)
 
 # Every fast-math licence but those that assume away NaN and infinity: a failure must show.

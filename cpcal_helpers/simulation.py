@@ -16,11 +16,12 @@ from numpy.typing import NDArray
 from cpcal_helpers.arrays import Floats, Integers
 from cpcal_helpers.errors import InputError
 from cpcal_helpers.limits import require_memory
+from cpcal_helpers.materials.phases import Crystal
 from cpcal_helpers.materials.tensors import COMPONENTS
 from cpcal_helpers.progress import progress_bar
 from cpcal_helpers.runs.atomic import write_atomically
 from cpcal_helpers.runs.model import FullField
-from cpcal_helpers.solver.solve import Cost
+from cpcal_helpers.solver.solve import Cost, Solution
 from cpcal_helpers.solver.stepping import Numerics
 from cpcal_helpers.study.experiment import FIRST_GRAIN_ROW, MEAN_ROW, STRAIN_ROW
 from cpcal_helpers.study.study import Study
@@ -49,7 +50,7 @@ class Simulation:
         grain_ids: (grains,): all, or those that [selection] picks.
         grain_stress: (n, grains, 6).
         fields: if asked for, `stress` and `strain` (n, nx, ny, nz, 6), and `total_slip` and
-            `slip_resistance` (n, nx, ny, nz), over the crystal, at the times after 0.
+            `slip_resistance` (n, nx, ny, nz), over the crystal.
         cost: the solver's counts of work.
     """
 
@@ -68,6 +69,9 @@ class Simulation:
         self, sigma: float, *, sigma_grain: float | None = None, seed: int = 0
     ) -> "Simulation":
         """Synthetic data: add Gaussian noise of `sigma` MPa, or of `sigma_grain` to grains."""
+        for name, value in (("sigma", sigma), ("sigma_grain", sigma_grain)):
+            if value is not None and not 0 <= value < math.inf:
+                raise InputError(f"{name}: expected a standard deviation in MPa, got {value!r}")
         rng = np.random.default_rng(seed)
         return replace(
             self,
@@ -162,9 +166,21 @@ def simulate(
         mean_stress=result[:, MEAN_ROW],
         grain_ids=study.selected_grains,
         grain_stress=result[:, grain_rows],
-        fields={
-            name: np.concatenate([s.fields[name] for s in solutions])
-            for name in solutions[0].fields
-        },
+        fields=_joined_fields(study, used, solutions) if fields else {},
         cost=Cost(*map(sum, zip(*(solution.cost for solution in solutions), strict=True))),
     )
+
+
+def _joined_fields(
+    study: Study, values: Mapping[str, float], solutions: list[Solution]
+) -> dict[str, Floats]:
+    """The fields of all experiments, with the virgin state wherever one lists time 0."""
+    virgin = {name: np.zeros_like(field[:1]) for name, field in solutions[0].fields.items()}
+    for phase, recipe in study.recipes.items():
+        if isinstance(crystal := recipe.build(values), Crystal):
+            initial = np.mean([crystal.families[family].law[0] for family in crystal.family_of])
+            virgin["slip_resistance"][0, study.cell.microstructure.phase == phase] = initial
+    parts: list[Mapping[str, Floats]] = []
+    for experiment, solution in zip(study.experiments, solutions, strict=True):
+        parts += [virgin, solution.fields] if experiment.times[0] == 0 else [solution.fields]
+    return {name: np.concatenate([part[name] for part in parts]) for name in virgin}

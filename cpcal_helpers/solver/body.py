@@ -42,7 +42,12 @@ class Body:
 
     def begin(self, weights: list[float]) -> None:
         """Start a step of the internal variables; see `Points.begin`."""
-        self._team.map(lambda share: [points.begin(weights) for points in share], self._shares)
+
+        def begin_all(share: list[Points]) -> None:
+            for points in share:
+                points.begin(weights)
+
+        self._team.map(begin_all, self._shares)
 
     def update(self, duration: float) -> bool:
         """Find `stress` at the current strain. Say whether every voxel converged."""
@@ -57,7 +62,7 @@ class Body:
         """See `blocks.advance_direction`. Returns the mean of p · q."""
         factors = np.float32(alpha), np.float32(beta), first
         sums = self._team.map(
-            lambda part: blocks.advance_direction(*part, grid, *factors), self._parts
+            lambda part: blocks.advance_direction(part[0], part[1], grid, *factors), self._parts
         )
         return sum(sums) / grid.shape[1]
 

@@ -18,13 +18,16 @@ SHORTEST_LENGTH = 0.05
 # A CG iteration that leaves a share s of the residual is followed by one that leaves about s to
 # this power.
 SLOWING = 0.6
+# A float32 strain is known to this share of itself. In a soft metal, the stress that this amounts
+# to can exceed a tight tolerance.
+ROUNDING = 2.0**-23
 
 
 class Equilibrium:
     """Finds the strain at which the residual is under `tolerance` times the stress level.
 
     The level is the largest mean stress so far, so that a passage through zero asks for no more
-    than the rest of the path.
+    than the rest of the path. It is raised where rounding would put the tolerance out of reach.
     """
 
     def __init__(self, body: Body, projection: Projection, tolerance: float) -> None:
@@ -56,6 +59,8 @@ class Equilibrium:
         if self._body.update(duration):
             shear, bulk = mean_moduli(self._body.blocks)
             if shear > 0:
+                rounding = ROUNDING * bulk * float(np.linalg.norm(self._body.mean_strain))
+                self.level = max(self.level, rounding / self._tolerance)
                 return self._projection.begin(self._body.stress, mean_stress, shear, bulk)
         return Residual(np.inf, np.inf)
 

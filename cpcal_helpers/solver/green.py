@@ -21,7 +21,7 @@ from cpcal_helpers.solver.blocks import (
     write_run,
 )
 
-_ROOT_2, _ROOT_3, _ROOT_6 = np.float32(1 / np.sqrt([2, 3, 6]))
+_ROOT_2, _ROOT_3, _ROOT_6 = (1 / np.sqrt([2, 3, 6])).astype(np.float32)
 
 
 MODES = np.dtype(

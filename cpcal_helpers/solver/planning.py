@@ -12,6 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from cpcal_helpers.arrays import Floats
+from cpcal_helpers.errors import ConvergenceError
 from cpcal_helpers.materials.cell import Cell
 from cpcal_helpers.materials.phases import Material
 from cpcal_helpers.solver.load import Load
@@ -27,8 +28,12 @@ PILOT_SHAPE = (4, 4, 4)
 PILOT_NUMERICS = Numerics(tolerance=1e-4)
 # An interval that needs this small a part of one more step goes without it.
 SLACK = 0.25
-# The pilot gives up on steps shorter than this share of a segment of the load.
+# The pilot gives up on steps shorter than this share of the load's shortest segment,
 SHORTEST_STEP = 1e-7
+# and after so many attempts within one segment. A hard one needs a few hundred.
+MAX_ATTEMPTS = 2000
+# The whole cell may bear a load that the pilot could not. It then gets so many steps a segment.
+BLIND_STEPS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,30 +96,51 @@ def _march(pilot: Cell, materials: Mapping[int, Material], load: Load) -> Floats
     """The ends of the steps that error control takes, from 0."""
     stepper = Stepper(pilot, materials, load, PILOT_NUMERICS, order=ORDER, team=Team(1))
     modulus = max(materials[p].stiffness[:5, :5].trace() / 5 for p in pilot.voxels_of)
-
-    def plastic_strain() -> Floats:
-        return np.concatenate([points.state["rows"][:, :5] for points in stepper.body.points])
-
-    past = [(-n * load.times[0], plastic_strain()) for n in range(ORDER + 1)]  # latest first
-    for start, end in pairwise([*sorted(load.kink_times), load.times[-1]]):
-        step, shortest = (end - start) / 4, (end - start) * SHORTEST_STEP
-        while (now := stepper.times[-1]) < end:
-            time = end if now + 1.2 * step > end else now + step
-            step = time - now
-            if not stepper.attempt(time):
-                if step < shortest:  # the solve itself will fail, and say so
-                    return np.append(stepper.times, load.times[-1])
-                step /= 4
-                continue
-            order, strain = stepper.order, plastic_strain()
-            miss = strain - _extrapolated(past[: order + 1], time)
-            error = modulus * np.sqrt(5 * np.mean(miss**2))
-            allowed = STEP_ERROR * stepper.equilibrium.level
-            if error <= 2 * allowed or step < shortest:
-                stepper.accept(time)
-                past = [(time, strain), *past[:ORDER]]
-            step *= np.clip((allowed / (error + 1e-30)) ** (1 / (order + 1)), 0.25, MAX_GROWTH)
+    ends = np.array([*sorted(load.kink_times), load.times[-1]])
+    past = [(-n * load.times[0], _plastic_strain(stepper)) for n in range(ORDER + 1)]
+    try:
+        for end in ends[1:]:
+            shortest = max(SHORTEST_STEP * np.diff(ends).min(), 8 * np.spacing(stepper.times[-1]))
+            _march_to(end, stepper, past, modulus, shortest)
+    except ConvergenceError:
+        rest = pairwise([stepper.times[-1], *ends[ends > stepper.times[-1]]])
+        blind = [np.linspace(start, end, BLIND_STEPS + 1)[1:] for start, end in rest]
+        return np.concatenate([stepper.times, *blind])
     return np.array(stepper.times)
+
+
+def _march_to(
+    end: float, stepper: Stepper, past: list[tuple[float, Floats]], modulus: float, shortest: float
+) -> None:
+    """Cross one smooth segment. `past` holds the last (time, plastic strain), the latest first."""
+    step = (end - stepper.times[-1]) / 4
+    for _ in range(MAX_ATTEMPTS):
+        now = stepper.times[-1]
+        time = end if now + 1.2 * step > end else now + step
+        if time == now:
+            break
+        step = time - now
+        if not stepper.attempt(time):
+            if step < shortest:
+                break
+            step /= 4
+            continue
+        order, strain = stepper.order(time), _plastic_strain(stepper)
+        miss = strain - _extrapolated(past[: order + 1], time)
+        error = modulus * float(np.sqrt(5 * np.mean(miss**2)))
+        allowed = STEP_ERROR * stepper.equilibrium.level
+        if error <= 2 * allowed or step < shortest:
+            stepper.accept(time)
+            past[:] = [(time, strain), *past[:ORDER]]
+            if time == end:
+                return
+        growth = (allowed / error) ** (1 / (order + 1)) if error else MAX_GROWTH
+        step = max(step * np.clip(growth, 0.25, MAX_GROWTH), shortest / 2)
+    raise ConvergenceError("the pilot cell cannot follow the load")
+
+
+def _plastic_strain(stepper: Stepper) -> Floats:
+    return np.concatenate([points.state["rows"][:, :5] for points in stepper.body.points])
 
 
 def _extrapolated(past: list[tuple[float, Floats]], time: float) -> Floats:

@@ -91,7 +91,7 @@ class CrystalPoints(Points):
         return Flow.over(duration, family.reference_rate, family.m, yield_strain)
 
     def slip_and_resistance(self) -> Floats:
-        """(blocks, 2, LANES): the total slip and the systems' mean resistance after the last step."""
+        """(blocks, 2, LANES): the last step's total slip, and the systems' mean resistance."""
         rows = self.past[0]["rows"]
         total = rows[:, TOTAL_SLIP]
         owners = [0] if self._crystal.shares_resistance else self._crystal.family_of

@@ -89,17 +89,17 @@ class Projection:
         self._slack_force -= alpha * self.grid[:, self._slack]
         self._mean_force -= alpha * self._free @ self.mean
 
-        factors = (*self._medium, np.float32(alpha), fresh)
+        factors = self._medium[0], self._medium[1], np.float32(alpha), fresh
         sums = self._team.map(lambda modes: apply_green(self.grid, *modes, *factors), self._modes)
         if len(self._slack):
             force = self._slack_force
             self.grid[:, self._slack] = strain = force / self._moduli[:, None]
-            sums.append((np.vdot(force, strain), np.vdot(force, force)))
+            sums.append((float(np.vdot(force, strain)), float(np.vdot(force, force))))
         energy, squares = (sum(column) / voxels for column in zip(*sums, strict=True))
 
-        force, strain = self._mean_force, self._mean_green @ self._mean_force
-        self.grid[:, 0] = strain @ self._free / to_mean
-        return Residual(energy + strain @ force, math.sqrt(abs(squares) + force @ force))
+        lack, uniform = self._mean_force, self._mean_green @ self._mean_force
+        self.grid[:, 0] = uniform @ self._free / to_mean
+        return Residual(float(energy + uniform @ lack), math.sqrt(abs(squares) + lack @ lack))
 
 
 def _wave_vectors(shape: tuple[int, ...], spacing: tuple[float, ...]) -> Floats:

@@ -11,7 +11,7 @@ a is the reference rate times the step. `crystal_frame` defines S and e.
 import numpy as np
 
 from cpcal_helpers.arrays import Floats
-from cpcal_helpers.compiled import ONE, TINY, ZERO, Real, exp2, inlined, kernel, larger, log2
+from cpcal_helpers.compiled import ONE, TINY, ZERO, Real, exp2, inlined, kernel, larger
 from cpcal_helpers.materials.hardening.law import Law, harden
 from cpcal_helpers.solver import algebra
 from cpcal_helpers.solver.algebra import (
@@ -27,7 +27,14 @@ from cpcal_helpers.solver.algebra import (
 )
 from cpcal_helpers.solver.blocks import LANES, Record, Records, record, scatter
 from cpcal_helpers.solver.crystal_frame import FRAME_FIELDS, GAIN, TOTAL_SLIP, Elastic, enter, leave
-from cpcal_helpers.solver.slip import LEAST_PIVOT, MAX_ITERATIONS, Flow, allowed_share, schmid_of
+from cpcal_helpers.solver.slip import (
+    LEAST_PIVOT,
+    MAX_ITERATIONS,
+    Flow,
+    allowed_share,
+    log_secant,
+    schmid_of,
+)
 
 STATE_ROWS = GAIN + 1
 GUESS_ROWS = 5  # x
@@ -67,10 +74,10 @@ def _sum_slopes(work: Record, schmid: Floats, flow: Flow) -> None:
             work.peak[lane] = larger(larger(abs(a), abs(b)), larger(abs(c), work.peak[lane]))
         for i in range(3):
             for lane in range(LANES):
-                work.slope[i, lane] = (flow.m - ONE) * log2(abs(work.ratio[i, lane]))
+                work.slope[i, lane] = log_secant(work.ratio[i, lane], flow)
         for i in range(3):
             for lane in range(LANES):
-                work.slope[i, lane] = flow.m * flow.unit_slip * exp2(work.slope[i, lane])
+                work.slope[i, lane] = flow.m * exp2(work.slope[i, lane])
         for lane in range(LANES):
             sums = vector(work.normal, lane), algebra.symmetric(work.jacobian, lane)
             sums = _with_system(sums, triple[0], work.ratio[0, lane], work.slope[0, lane])
@@ -88,7 +95,7 @@ def _with_system(
 
 
 @inlined
-def _newton_step(work: Record, elastic: Elastic, law: Law, flow: Flow, tolerance: Real) -> int:
+def _newton_step(work: Record, elastic: Elastic, law: Law, flow: Flow, tolerance: Real) -> Real:
     """Find the step, and the stress, slip and tangent at its end. Count the unconverged lanes.
 
     With A = (g S + d(Σ P Δγ)/dx)⁻¹, h = dg/d(slip) and n = d(slip)/dx, the Jacobian is

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpcal_helpers.arrays import Floats
-from cpcal_helpers.compiled import ONE, TINY, TWO, Real, inlined, larger, smaller
+from cpcal_helpers.compiled import ONE, TINY, TWO, Real, inlined, larger, log2, smaller
 from cpcal_helpers.solver.algebra import Vector
 
 MAX_ITERATIONS = 100
@@ -14,17 +14,24 @@ LEAST_PIVOT = np.float32(0.1)
 
 
 class Flow(NamedTuple):
-    """The flow rule over one step: Δγ = unit_slip |ratio|^m, where the ratio is τ/g."""
+    """The flow rule over one step: Δγ = a |ratio|^m, where the ratio is τ/g."""
 
-    unit_slip: Real
+    log_a: Real  # to base 2. Apart, a and the power could each leave the range of `exp2`
     m: Real
     knee: Real  # the ratio at which slip becomes as compliant as the lattice
 
     @classmethod
     def over(cls, duration: float, rate: float, m: float, yield_strain: float) -> "Flow":
         """The rule for a step. `yield_strain` is the elastic shear at τ = g."""
-        knee = (yield_strain / (m * rate * duration)) ** (1 / m)
-        return cls(*np.array([rate * duration, m, knee], np.float32))
+        log_a = np.log2(rate) + np.log2(duration)
+        log_knee = np.clip((np.log2(yield_strain / m) - log_a) / m, -60, 60)
+        return cls(*np.array([log_a, m, 2**log_knee], np.float32))
+
+
+@inlined
+def log_secant(ratio: Real, flow: Flow) -> Real:
+    """log2 of Δγ/ratio."""
+    return flow.log_a + (flow.m - ONE) * log2(abs(ratio))
 
 
 @inlined

@@ -18,7 +18,7 @@ from cpcal_helpers.solver.stepping import Numerics, Stepper
 from cpcal_helpers.solver.threads import Team
 
 # Raise this with any change that moves results: it keeps stored runs from being reused.
-NUMERICS_VERSION = 1
+NUMERICS_VERSION = 2
 _FIXED_BYTES_PER_VOXEL = 400  # blocks, grids and spectra
 
 

@@ -20,6 +20,14 @@ MAX_HALVINGS = 10
 # The share of the increments' trend that the predictor follows. All of it would amplify the error
 # that the tolerance leaves in them.
 TREND = 0.6
+# Rounding leaves a trace of incompatible strain in an increment, which equilibrium never removes.
+# The predictor starts afresh before it has magnified that trace by this factor, as it would over
+# the decades of a long hold.
+MAX_MAGNIFICATION = 200.0
+# Errors grow without bound if steps keep lengthening by over 2.41 at order 2, or 1.62 at order 3.
+STABLE_GROWTH = {2: 2.5, 3: 1.6}
+# A cell that has strained this far under a given stress is flowing away.
+RUNAWAY_STRAIN = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +63,7 @@ class Stepper:
         self._elastic_response = _elastic_response(cell, materials, load)
         self.times = [0.0]  # the ends of the steps so far
         self._smooth_steps = 0  # how many of them lie since the last kink
+        self._magnified = [1.0, 1.0, 1.0]  # in this step's increment and in the last two
         self.cuts = 0
 
     def advance(self, time: float, halvings: int = 0) -> None:
@@ -74,7 +83,7 @@ class Stepper:
 
     def attempt(self, time: float) -> bool:
         """Try to find equilibrium at `time`. Nothing is kept until `accept`."""
-        duration, weights = backward_differences(time, self.times[: -self.order - 1 : -1])
+        duration, weights = backward_differences(time, self.times[: -self.order(time) - 1 : -1])
         self.body.begin(weights)
         self._predict(time)
         wanted = as_vector(self._load.at(time) * self._load.stress_controlled)
@@ -87,13 +96,21 @@ class Stepper:
     def accept(self, time: float) -> None:
         """Keep the last attempt."""
         self.body.commit(keep=self._order)
+        if np.linalg.norm(self.body.mean_strain) > RUNAWAY_STRAIN:
+            raise ConvergenceError(
+                f"the strain passes {RUNAWAY_STRAIN:.0%} between {self.times[-1]:g} s and "
+                f"{time:g} s; the material is unable to carry the stress that is asked of it"
+            )
         self.times.append(time)
+        self._magnified[1:] = self._magnified[:2]
         self._smooth_steps = 0 if time in self._load.kink_times else self._smooth_steps + 1
 
-    @property
-    def order(self) -> int:
-        """The order of the next step."""
-        return min(self._order, self._smooth_steps + 1)
+    def order(self, time: float) -> int:
+        """The order of a step to `time`: the highest that the steps before it can bear."""
+        order, steps = min(self._order, self._smooth_steps + 1), np.diff([*self.times[-3:], time])
+        while order > 1 and steps[-1] > steps[-order] * STABLE_GROWTH[order] ** (order - 1):
+            order -= 1
+        return order
 
     def _predict(self, time: float) -> None:
         """Extrapolate the strain increments, and make up the rest of the load uniformly."""
@@ -108,6 +125,10 @@ class Stepper:
         if self._smooth_steps > 1:
             trend = TREND * durations[0] * durations[:2].sum() / durations[1:].sum()
             previous, earlier = previous + trend / durations[1], -trend / durations[2]
+        magnified = previous * self._magnified[1] + earlier * self._magnified[2]
+        if abs(magnified) > MAX_MAGNIFICATION:
+            previous = earlier = magnified = 0.0
+        self._magnified[0] = magnified if abs(magnified) > 1 else 1.0
         rest = changes[0] - previous * changes[1] - earlier * changes[2]
         self.body.predict(previous, earlier, self._elastic_response @ rest)
 

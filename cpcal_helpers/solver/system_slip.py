@@ -13,13 +13,20 @@ from typing import NamedTuple
 import numpy as np
 
 from cpcal_helpers.arrays import Floats, Integers
-from cpcal_helpers.compiled import ONE, TINY, ZERO, Real, inlined, kernel, larger, power, smaller
+from cpcal_helpers.compiled import ONE, TINY, ZERO, Real, exp2, inlined, kernel, larger, smaller
 from cpcal_helpers.materials.hardening.law import Law, harden
 from cpcal_helpers.solver import algebra
 from cpcal_helpers.solver.algebra import NO_MATRIX, NO_VECTOR, dot, plus, put, times, vector
 from cpcal_helpers.solver.blocks import LANES, Record, Records, copy_rows, record, scatter
 from cpcal_helpers.solver.crystal_frame import FRAME_FIELDS, GAIN, TOTAL_SLIP, Elastic, enter, leave
-from cpcal_helpers.solver.slip import LEAST_PIVOT, MAX_ITERATIONS, Flow, allowed_share, schmid_of
+from cpcal_helpers.solver.slip import (
+    LEAST_PIVOT,
+    MAX_ITERATIONS,
+    Flow,
+    allowed_share,
+    log_secant,
+    schmid_of,
+)
 
 MAX_FAMILIES, MAX_SYSTEMS = 5, 30
 
@@ -77,7 +84,7 @@ def _slips(work: Record, systems: Systems) -> None:
         g, back = work.iterate[5 + s], work.iterate[5 + n + s]
         for lane in range(LANES):
             ratio = (dot(p, vector(work.iterate, lane)) - back[lane]) / g[lane]
-            secant = flow.unit_slip * power(abs(ratio), flow.m - ONE)
+            secant = exp2(log_secant(ratio, flow))
             work.ratio[s, lane], work.slip[s, lane] = ratio, secant * ratio
             work.slope[s, lane] = flow.m * secant / g[lane]
 

@@ -38,7 +38,7 @@ class MicrostructureSection(Section):
 
     shape: tuple[Count, Count, Count] | None = None
     grains: Count | None = None
-    spread: Annotated[float, quantity(Domain("a spread of 0 to 1.5", 0, 1.5))] = 0.0
+    spread: Annotated[float, quantity(Domain("a spread of 0 to 1", 0, 1))] = 0.0
     seed: Whole = 0
 
     spacing: tuple[Edge, Edge, Edge] | None = None

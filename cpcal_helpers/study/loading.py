@@ -1,5 +1,8 @@
 """The [loading] section."""
 
+from collections.abc import Collection
+from itertools import pairwise
+from numbers import Real
 from typing import Annotated, Self
 
 import numpy as np
@@ -8,12 +11,15 @@ from pydantic import Field, field_validator, model_validator
 from cpcal_helpers.materials.domains import Domain
 from cpcal_helpers.materials.tensors import COMPONENTS
 from cpcal_helpers.solver.load import Load
-from cpcal_helpers.study.sections import Finite, Section, quantity, word
+from cpcal_helpers.study.sections import Section, quantity, word
 
 AXES = ("x", "y", "z")
 # Far past where small strain holds. A larger number is a percentage.
 _STRAIN = Domain("a strain as a fraction (0.01 is 1%), within ±0.25", -0.25, 0.25)
 _STRESS = Domain("a stress in MPa (not Pa), within ±1e5", -1e5, 1e5)
+_TIME = Domain("a time in s, 0 to 1e15", 0, 1e15)
+# An interval must have room for shorter steps: this many seconds, and this share of its end.
+_SHORTEST_INTERVAL = 1e-12
 
 Strains = list[Annotated[float, quantity(_STRAIN)]] | None
 Stresses = list[Annotated[float, quantity(_STRESS)]] | None
@@ -22,11 +28,11 @@ Stresses = list[Annotated[float, quantity(_STRESS)]] | None
 class LoadingSection(Section):
     """Each component follows its strain or its stress; one that is not named has zero stress.
 
-    `strain` or `stress` names the normal component along `axis`. A single number is held from the
-    first time on.
+    `strain` or `stress` names the normal component along `axis`. For the others, a single number
+    is held from the first time after 0.
     """
 
-    time: Annotated[list[Finite], Field(min_length=1)]
+    time: Annotated[list[Annotated[float, quantity(_TIME)]], Field(min_length=1)]
     axis: Annotated[str, word(*AXES)] | None = None
     strain: Strains = None
     stress: Stresses = None
@@ -46,26 +52,30 @@ class LoadingSection(Section):
     @model_validator(mode="before")
     @classmethod
     def _repeat_constants(cls, table: object) -> object:
-        if not isinstance(table, dict) or np.ndim(table.get("time")) != 1:
+        if not isinstance(table, dict) or not isinstance(table.get("time"), Collection):
             return table
+        at_rest = [isinstance(time, Real) and time == 0 for time in table["time"]]
         held = {k: v for k, v in table.items() if str(k)[1:] in COMPONENTS and np.isscalar(v)}
-        return table | {key: [value] * len(table["time"]) for key, value in held.items()}
+        return table | {k: [0 if rest else v for rest in at_rest] for k, v in held.items()}
 
     @field_validator("time")
     @classmethod
     def _ascending(cls, times: list[float]) -> list[float]:
-        if times[0] < 0 or times[-1] <= 0:
+        if max(times) == 0:
             raise ValueError("expected times after 0, when the load starts")
-        for entry, (before, time) in enumerate(zip(times, times[1:], strict=False), start=2):
+        for entry, (before, time) in enumerate(pairwise(times), start=2):
             if time <= before:
                 raise ValueError(
                     f"expected rising times, but entry {entry} is {time:g} after {before:g}"
                 )
+        for before, time in pairwise([0.0, *times]):
+            if 0 < time - before < (least := _SHORTEST_INTERVAL * max(time, 1)):
+                raise ValueError(f"expected {time!r} to be at least {least:g} s after {before!r}")
         return times
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if (self.strain or self.stress) and self.axis is None:
+        if (self.strain, self.stress) != (None, None) and self.axis is None:
             raise ValueError("expected an axis (x, y or z) for the strain or stress to act along")
         paths = self._paths()
         if not paths:

@@ -14,7 +14,7 @@ from cpcal_helpers.materials.domains import Domain
 from cpcal_helpers.materials.hardening import LAWS
 from cpcal_helpers.materials.lattices import LATTICES, slip_systems
 from cpcal_helpers.materials.microstructure import Microstructure
-from cpcal_helpers.study.priors import KINDS, Prior, number, number_or_prior
+from cpcal_helpers.study.priors import KINDS, Prior, number, number_or_prior, shown
 from cpcal_helpers.study.recipes import BACKSTRESS_KEYS, FLOW_KEYS, CrystalRecipe, Recipe
 from cpcal_helpers.study.sections import Section, Whole, one_of, parameter, validated
 
@@ -80,7 +80,7 @@ def read_crystal(
 
 def _choice(table: Any, key: str, choices: Mapping[str, Any], where: str) -> str:
     if not isinstance(table, Mapping):
-        raise InputError(f"{where}: expected a table of keys, got {table!r}")
+        raise InputError(f"{where}: expected a table of keys, got {shown(table)}")
     if key not in table:
         near = [f" (not '{k}')" for k in table if f"'{key}'" in suggestion(str(k), [key])]
         raise InputError(
@@ -97,7 +97,7 @@ def _families(table: Mapping[str, Any], lattice: str, where: str) -> tuple[str, 
     listed = table.get("slip", LATTICES[lattice].default_families)
     try:
         if not isinstance(listed, list | tuple) or not listed:
-            raise ValueError(f"expected a list of slip families, got {listed!r}")
+            raise ValueError(f"expected a list of slip families, got {shown(listed)}")
         return tuple(dict.fromkeys(one_of(name, LATTICES[lattice].families) for name in listed))
     except ValueError as error:
         raise InputError(f"{where}.slip: {error}") from None
@@ -142,6 +142,7 @@ def _by_family(value: Any, domain: Domain, families: tuple[str, ...]) -> Any:
     """A parameter, or a table with one for each family."""
     if not isinstance(value, dict) or set(value) & set(KINDS) or not value:
         return number_or_prior(value, domain)
+    value = {str(name): own for name, own in value.items()}  # Python may give 110 as a number
     for name in value:
         if name not in families:
             raise ValueError(
@@ -149,11 +150,19 @@ def _by_family(value: Any, domain: Domain, families: tuple[str, ...]) -> Any:
             )
     if missing := [name for name in families if name not in value]:
         raise ValueError(f"expected a value for {', '.join(missing)} too, or a shorter `slip` list")
-    return {name: number_or_prior(value[name], domain) for name in families}
+    for name in families:
+        try:
+            value[name] = number_or_prior(value[name], domain)
+        except ValueError as error:
+            raise ValueError(f"for {name}, {error}") from None
+    return {name: value[name] for name in families}
 
 
 def _matrix(rows: Any, count: int) -> tuple[tuple[float, ...], ...]:
-    if np.array(rows, dtype=object).shape != (count, count):
+    def is_full(entries: Any) -> bool:
+        return isinstance(entries, list | tuple | np.ndarray) and len(entries) == count
+
+    if not is_full(rows) or not all(map(is_full, rows)):
         raise ValueError(f"expected {count} rows of {count} numbers, one for each slip system")
     return tuple(tuple(number(value, domains.NON_NEGATIVE) for value in row) for row in rows)
 
@@ -170,7 +179,8 @@ def parameters_of(section: Section, keys: Mapping[str, Domain]) -> Iterator[tupl
 def read_crystals(stated: Any) -> tuple[list[CrystalRecipe], dict[str, Parameter]]:
     """[crystal], or several [[crystal]], with all their parameters."""
     tables = stated if isinstance(stated, list) and stated else [stated]
-    recipes, parameters = [], {}
+    recipes: list[CrystalRecipe] = []
+    parameters: dict[str, Parameter] = {}
     for n, table in enumerate(tables, start=1):
         where = f"crystal[{n}]" if table is not stated else "crystal"
         recipe, own = read_crystal(table, where, named=len(tables) > 1)

@@ -5,8 +5,8 @@ quantile. All priors then look alike, and none has a bound to stumble over.
 """
 
 import math
+import reprlib
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -69,29 +69,41 @@ class Prior:
         return tuple(math.erfc((self.a - bound) / self.b / math.sqrt(2)) / 2 for bound in bounds)
 
 
+def shown(value: Any) -> str:
+    """A value as a message quotes it: briefly, however large it is."""
+    try:
+        return reprlib.repr(value)
+    except ValueError:  # Python refuses to print an integer of thousands of digits
+        return "an enormous number"
+
+
 def number(value: Any, domain: Domain) -> float:
     """A number within a domain. Raises ValueError, as all validators here do."""
-    if isinstance(value, bool) or not isinstance(value, Real) or float(value) not in domain:
-        raise ValueError(f"expected {domain.expected}, got {value!r}")
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, int | float) or value not in domain:
+        raise ValueError(f"expected {domain.expected}, got {shown(value)}")
     return float(value)
 
 
 def number_or_prior(value: Any, domain: Domain) -> float | Prior:
     """A number, or a table such as { uniform = [low, high] }."""
     if isinstance(value, list | tuple):
-        raise ValueError(f"expected a number or a prior, such as {{ uniform = {list(value)} }}")
+        example = f"{{ uniform = {shown(list(value)) if len(value) == 2 else '[low, high]'} }}"
+        raise ValueError(f"expected a number, or a prior such as {example}")
     if not isinstance(value, dict):
         return number(value, domain)
     if len(value) != 1:
-        raise ValueError(f"expected a prior with exactly one of {', '.join(KINDS)}, got {value}")
+        raise ValueError(f"expected exactly one of {', '.join(KINDS)}, got {shown(value)}")
     ((kind, pair),) = value.items()
     if kind not in KINDS:
-        raise ValueError(f"unknown prior '{kind}'; {suggestion(kind, KINDS)}")
+        raise ValueError(f"unknown prior '{kind}'; {suggestion(str(kind), KINDS)}")
     if not isinstance(pair, list | tuple | np.ndarray) or len(pair) != 2:
         names = "mean, standard deviation" if kind == "normal" else "low, high"
-        raise ValueError(f"expected {kind} = [{names}], got {pair!r}")
+        raise ValueError(f"expected {kind} = [{names}], got {shown(pair)}")
     if kind == "normal":
-        spread = Domain("a standard deviation above 0", 0, includes_low=False)
+        width = domain.high - domain.low
+        spread = Domain(f"a standard deviation above 0 and up to {width:g}", 0, width, False)
         return Prior(kind, number(pair[0], domain), number(pair[1], spread), domain)
 
     ends = Domain(domain.expected, domain.low, domain.high)  # a prior may touch an excluded bound

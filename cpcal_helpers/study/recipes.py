@@ -67,7 +67,8 @@ class CrystalRecipe:
             return np.array(self.matrix)
         latent = values.get(self.prefix + "latent", 1.0)
         coplanar = values.get(self.prefix + "coplanar", latent)
-        interaction = np.where(np.abs(normals @ normals.T) > 1 - 1e-9, coplanar, latent)
+        interaction = np.full((len(normals), len(normals)), float(latent))
+        interaction[np.abs(normals @ normals.T) > 1 - 1e-9] = coplanar
         np.fill_diagonal(interaction, 1.0)
         return interaction
 
@@ -75,7 +76,7 @@ class CrystalRecipe:
         """Raise InputError if the stiffness is unstable."""
         lattice = LATTICES[self.lattice]
         if not elasticity.is_stable(self.stiffness(values)):
-            given = ", ".join(f"{key} = {values[self.prefix + key]:g}" for key in lattice.constants)
+            given = ", ".join(f"{name} = {values[name]:g}" for name in self.elastic_names)
             raise InputError(
                 f"crystal: the stiffness is unstable at {given}; expected {lattice.stability}"
             )

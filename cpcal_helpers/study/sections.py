@@ -18,7 +18,7 @@ from pydantic import (
 
 from cpcal_helpers.errors import InputError, suggestion
 from cpcal_helpers.materials.domains import Domain
-from cpcal_helpers.study.priors import number, number_or_prior
+from cpcal_helpers.study.priors import number, number_or_prior, shown
 
 
 class Section(BaseModel):
@@ -30,7 +30,7 @@ class Section(BaseModel):
     @classmethod
     def _known_keys(cls, table: Any) -> Any:
         if not isinstance(table, Mapping):
-            raise ValueError(f"expected a table of keys, got {table!r}")
+            raise ValueError(f"expected a table of keys, got {shown(table)}")
         for key in table:
             if key not in cls.model_fields:
                 raise ValueError(f"unknown key '{key}'; {suggestion(str(key), cls.model_fields)}")
@@ -38,8 +38,10 @@ class Section(BaseModel):
 
 
 def _plain(value: Any) -> Any:
-    """NumPy's arrays and numbers as Python's, for studies that are built in code."""
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    """NumPy's and pandas' arrays and numbers as Python's, for studies that are built in code."""
+    if isinstance(value, list | tuple):
+        return [each.item() if isinstance(each, np.generic) else each for each in value]
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def quantity(domain: Domain) -> PlainValidator:
@@ -54,9 +56,9 @@ def parameter(domain: Domain) -> PlainValidator:
 
 def one_of(value: Any, choices: Any) -> str:
     """One of some words, in any letter case."""
-    word = str(value).strip().lower()
+    word = (value if isinstance(value, str) else shown(value)).strip().lower()
     if word not in choices:
-        raise ValueError(f"'{value}' is not known; {suggestion(word, choices)}")
+        raise ValueError(f"{shown(value)} is not known; {suggestion(word, choices)}")
     return word
 
 
@@ -65,9 +67,8 @@ def word(*choices: str) -> BeforeValidator:
     return BeforeValidator(partial(one_of, choices=choices))
 
 
-Whole = Annotated[int, Strict(), Field(ge=0)]
-Count = Annotated[int, Strict(), Field(ge=1)]
-Finite = Annotated[float, quantity(Domain("a finite number"))]
+Whole = Annotated[int, Strict(), Field(ge=0, lt=2**63)]
+Count = Annotated[int, Strict(), Field(ge=1, lt=2**63)]
 AnySection = TypeVar("AnySection", bound=Section)
 
 
@@ -79,6 +80,23 @@ def validated(section: type[AnySection], table: Any, where: str = "") -> AnySect
         raise InputError("\n".join(_line(error, where) for error in errors.errors())) from None
 
 
+def _expected(error: Mapping[str, Any]) -> str:
+    """What pydantic wanted, in the words of TOML and not of Python."""
+    limits = error.get("ctx", {})
+    return {
+        "int_type": "a whole number",
+        "list_type": "a list",
+        "tuple_type": "a list",
+        "path_type": "a file name in quotes",
+        "string_type": "a word in quotes",
+        "string_pattern_mismatch": "a name of letters, digits, _ and - that starts with a letter",
+        "too_short": f"a list of at least {limits.get('min_length')}",
+        "too_long": f"a list of {limits.get('max_length')}",
+        "greater_than_equal": f"at least {limits.get('ge')}",
+        "less_than_equal": f"at most {limits.get('le')}",
+    }.get(error["type"], error["msg"].removeprefix("Input should be "))
+
+
 def _line(error: Mapping[str, Any], where: str) -> str:
     steps = (f"[{step + 1}]" if isinstance(step, int) else f".{step}" for step in error["loc"])
     key = (where + "".join(steps)).lstrip(".")
@@ -87,5 +105,5 @@ def _line(error: Mapping[str, Any], where: str) -> str:
     elif error["type"] == "missing":
         fault = "missing; expected a value here"
     else:
-        fault = f"{error['msg'].replace('Input should be', 'expected')}, got {error['input']!r}"
+        fault = f"expected {_expected(error)}, got {shown(error['input'])}"
     return f"{key}: {fault}" if key else fault

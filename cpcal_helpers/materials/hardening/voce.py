@@ -30,5 +30,5 @@ class Voce(NamedTuple):
 
 
 def build(tau0: Real, tau1: Real, theta0: Real, theta1: Real) -> Voce:
-    """tau1 = 0 gives linear hardening with the slope theta1."""
-    return Voce(tau0, tau1, theta1, theta0 / (tau1 + 1e-6))
+    """tau1 = 0 gives linear hardening with the slope theta1, whatever theta0 is."""
+    return Voce(tau0, tau1, theta1, (theta0 + (tau1 == 0)) / (tau1 + 1e-6))
