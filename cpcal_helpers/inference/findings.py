@@ -1,0 +1,144 @@
+"""What a posterior says, in plain words. Names and keys in a text stand between backticks."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import bdtrc
+from scipy.stats import truncnorm
+
+from cpcal_helpers.arrays import Floats
+from cpcal_helpers.inference.residuals import faults
+from cpcal_helpers.inference.ridges import Ridge, ridges
+
+# Shares of the prior's deviation. Below the first a parameter is pinned down; above the second the
+# data have removed less than half of its variance.
+PINNED, OPEN = 0.25, 0.7
+FEW_DRAWS = 100  # distinct ones; they give a deviation to 7%
+# A posterior presses against a bound if the strip beside it, so many deviations wide, holds this
+# share of what the fullest such strip holds, and clearly more than it did in the prior.
+_STRIP, _PRESSING, _GAIN, _CHANCE = 0.3, 0.25, 1.25, 1e-3
+_TAIL = 2.5  # deviations of a normal prior, beyond which it pulls against the data
+
+
+@dataclass(frozen=True, kw_only=True)
+class Finding:
+    """One statement.
+
+    Attributes:
+        kind: of a parameter, "pinned", "combination", "narrowed" or "open", and besides "bound" or
+            "zero"; of the residuals, "offsets", "excess" or "drift"; or "few draws".
+        parameter: the one that it is about, if any.
+    """
+
+    kind: str
+    text: str
+    parameter: str | None = None
+
+
+def findings(samples: pd.DataFrame, fit: pd.DataFrame, run: Mapping[str, Any]) -> list[Finding]:
+    """All that there is to say of these parts of a `Posterior`."""
+    of_residuals = [Finding(kind=kind, text=text) for kind, text in faults(fit, run)]
+    return [*of_parameters(samples, run["priors"]), *of_residuals]
+
+
+def of_parameters(
+    samples: pd.DataFrame, priors: Mapping[str, Mapping[str, Sequence[float]]]
+) -> Iterator[Finding]:
+    """`priors` are written as in a study: {"g0": {"uniform": [300, 700]}}."""
+    if (distinct := len(samples.drop_duplicates())) < FEW_DRAWS:
+        yield Finding(
+            kind="few draws",
+            text=f"With only {distinct} distinct draws, these findings are rough, and may miss a "
+            "ridge or a bound. Run again with more `--particles`.",
+        )
+    found = ridges(samples)
+    for name in samples:
+        ((kind, (a, b)),) = priors[name].items()
+        values = samples[name].to_numpy()
+        if kind == "normal":
+            # A study cuts a normal prior to the possible values, which for most end at zero.
+            cut = -a / b if values.min() >= 0 else -np.inf
+            prior = truncnorm(cut, np.inf, loc=a, scale=b)
+            yield _spread(name, values.std() / prior.std(), found)
+            yield from _tail(name, (np.median(values) - a) / b)
+        else:
+            scale = np.log if kind == "log_uniform" else np.asarray
+            quantiles = (scale(values) - scale(a)) / (scale(b) - scale(a))
+            yield _spread(name, quantiles.std() * np.sqrt(12), found)
+            yield from _bounds(name, quantiles, a, b)
+
+
+def _spread(name: str, share: float, found: Mapping[str, Ridge]) -> Finding:
+    """`share` is the posterior's deviation over the prior's."""
+    spread = f"its spread is {_percent(share)} of the prior's"
+    trade = _trade(name, found)
+    if share <= PINNED:
+        kind, text = "pinned", f"The data pin down `{name}`: {spread}."
+        text += f" What remains trades {trade}." if name in found else ""
+    elif trade:
+        kind = "combination"
+        text = f"The data fix `{name}` only in combination. Alone, {spread}. It trades {trade}."
+    elif share < OPEN:
+        kind, text = "narrowed", f"The data narrow `{name}` in part: {spread}."
+    else:
+        kind = "open"
+        text = f"The data say little about `{name}`: {spread}, so its interval reflects the prior."
+    return Finding(kind=kind, text=text, parameter=name)
+
+
+def _trade(name: str, found: Mapping[str, Ridge]) -> str:
+    """The end of a sentence on a parameter's ridge, or nothing."""
+    if ridge := found.get(name):
+        return (
+            f"against {_listed(ridge.partners)}{' along a curved ridge' if ridge.curved else ''}, "
+            f"and is {ridge.narrowing:.{int(ridge.narrowing < 10)}f} times narrower once "
+            f"{'that is' if len(ridge.partners) == 1 else 'those are'} known"
+        )
+    # Along an arch, the height is fixed by the position but not the position by the height.
+    others = [other for other, ridge in found.items() if name in ridge.partners]
+    return f"against {_listed(others)}" if others else ""
+
+
+def _bounds(name: str, quantiles: Floats, low: float, high: float) -> Iterator[Finding]:
+    """`quantiles` are the draws' places between the bounds, in which the prior is flat."""
+    strip, ordered = _STRIP * quantiles.std(), np.sort(quantiles)
+    fullest = (ordered.searchsorted(ordered + strip, "right") - np.arange(len(ordered))).max()
+    for side, bound, distance in (("lower", low, quantiles), ("upper", high, 1 - quantiles)):
+        beside = int((distance <= strip).sum())
+        if beside < _PRESSING * fullest or bdtrc(beside - 1, len(ordered), _GAIN * strip) > _CHANCE:
+            continue
+        if side == "lower" and bound == 0:
+            kind = "zero"
+            text = (
+                f"`{name}` reaches its lower bound, 0: the data allow it to vanish. Quote an upper "
+                "limit for it, or widen the prior if it can be negative."
+            )
+        else:
+            kind = "bound"
+            text = (
+                f"`{name}` presses against the {side} bound of its prior, {bound:g}, so the bound "
+                "and not the data ends its interval. Unless that is a physical limit, widen the "
+                "prior and run again."
+            )
+        yield Finding(kind=kind, text=text, parameter=name)
+
+
+def _tail(name: str, score: float) -> Iterator[Finding]:
+    if abs(score) > _TAIL:
+        text = (
+            f"`{name}` lies {abs(score):.1f} deviations {'above' if score > 0 else 'below'} the "
+            "mean of its normal prior, which pulls against the data. Check the prior, or widen it."
+        )
+        yield Finding(kind="bound", text=text, parameter=name)
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.01 else "under 1%"
+
+
+def _listed(names: Sequence[str]) -> str:
+    *first, last = (f"`{name}`" for name in names)
+    return f"{', '.join(first)} and {last}" if first else last

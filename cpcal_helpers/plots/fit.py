@@ -1,0 +1,151 @@
+"""Figures of a model beside the data. `fit` is the table of that name in a `Posterior`."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from cpcal_helpers.inference.residuals import SERIES, by_kind
+from cpcal_helpers.materials.tensors import COMPONENTS
+from cpcal_helpers.plots import style
+
+_BAND = "95% of new measurements"
+_MOST_TICKS = 30
+
+
+def mean_curves(fit: pd.DataFrame) -> Figure:
+    """A panel for each experiment and quantity of the whole sample, with its predictive band."""
+    curves = list(fit[fit["grain"] == "mean"].groupby(SERIES, sort=False))
+    height = 3.8 if len(curves) < 3 else 2.7
+    figure, panels = style.panels(len(curves), columns=3, height=height, widest=6.5)
+    for axes, (_, rows) in zip(panels, curves, strict=True):
+        _series(axes, rows, fit)
+    style.legend(figure)
+    return figure
+
+
+def grain_curves(fit: pd.DataFrame, *, most: int = 9) -> Figure:
+    """The same for `most` grains, taken evenly from the best fitted to the worst."""
+    grains = fit[fit["grain"] != "mean"]
+    misfit = ((grains["measured"] - grains["predicted"]) / (grains["high"] - grains["low"])) ** 2
+    ranked = misfit.groupby([grains[key] for key in SERIES]).mean().sort_values().index
+    chosen = ranked[np.linspace(len(ranked) - 1, 0, min(most, len(ranked))).round().astype(int)]
+    figure, panels = style.panels(len(chosen), columns=3, height=2.4, widest=5.5)
+    series = grains.groupby(SERIES)
+    for axes, key in zip(panels, chosen[::-1], strict=True):
+        _series(axes, series.get_group(key), fit)
+    style.legend(figure)
+    return figure
+
+
+def _series(axes: Axes, rows: pd.DataFrame, fit: pd.DataFrame) -> None:
+    rows = rows.sort_values("time")
+    experiment, grain, quantity = rows[SERIES].iloc[0]
+    # The whole experiment decides, so that a grain's gaps hide no unloading.
+    strain = fit[fit["experiment"] == experiment].groupby("time")["strain"].first()
+    rises = strain.notna().all() and (np.diff(strain) > 0).all()
+    x = 100 * rows["strain"] if rises else rows["time"]
+    scale, unit = _shown_unit(quantity)
+    measured, predicted, low, high = (
+        scale * rows[column] for column in ("measured", "predicted", "low", "high")
+    )
+    if x.nunique() > 1:
+        axes.fill_between(x, low, high, color=style.BLUE, alpha=0.22, linewidth=0, label=_BAND)
+        axes.plot(x, predicted, color=style.BLUE, linewidth=1.2, label="model")
+    else:
+        axes.vlines(x, low, high, color=style.BLUE, alpha=0.22, linewidth=12, label=_BAND)
+        axes.plot(x, predicted, "_", color=style.BLUE, markersize=12, label="model")
+        axes.set_xticks(x.iloc[:1])
+    axes.plot(x, measured, "o", color=style.INK, markersize=3, label="measured")
+    axes.set(xlabel="applied strain (%)" if rises else "time (s)", ylabel=f"{quantity} ({unit})")
+    name = "whole sample" if grain == "mean" else f"grain {style.plain(grain, longest=10)}"
+    several = fit["experiment"].nunique() > 1
+    style.title(axes, f"{style.plain(experiment, longest=18)}: {name}" if several else name)
+
+
+def _shown_unit(quantity: str) -> tuple[float, str]:
+    """The factor from the table's unit to the figure's, and the name of that."""
+    return (100, "%") if quantity.startswith("e") else (1, "MPa")
+
+
+def residuals_by_grain(fit: pd.DataFrame) -> Figure:
+    """Measured less predicted for every grain, and its mean over the steps."""
+    kinds = by_kind(fit[fit["grain"] != "mean"])
+    figure, panels = style.panels(len(kinds), columns=1, height=3.0)
+    for axes, (kind, rows) in zip(panels, kinds.items(), strict=True):
+        grains = sorted(set(rows["grain"]), key=lambda grain: (len(grain), grain))
+        rows = rows.assign(place=pd.Index(grains).get_indexer(rows["grain"]))
+        _residuals(axes, kind, rows)
+        ticks = range(0, len(grains), -(-len(grains) // (_MOST_TICKS // 2)))
+        ticks = range(len(grains)) if len(grains) <= _MOST_TICKS else ticks
+        axes.set_xticks(ticks, [style.plain(grains[tick], longest=8) for tick in ticks])
+        axes.set_xlabel("grain")
+    style.legend(figure)
+    return figure
+
+
+def residuals_by_step(fit: pd.DataFrame) -> Figure:
+    """Measured less predicted at every time, a panel for each experiment and kind of data."""
+    parts = [
+        (experiment, kind, rows)
+        for experiment, own in fit.groupby("experiment", sort=False)
+        for kind, rows in by_kind(own).items()
+    ]
+    figure, panels = style.panels(len(parts), columns=2, height=3.0, widest=6.5)
+    several = fit["experiment"].nunique() > 1
+    for axes, (experiment, kind, rows) in zip(panels, parts, strict=True):
+        times = np.unique(fit.loc[fit["experiment"] == experiment, "time"])
+        _residuals(axes, kind, rows.assign(place=1 + times.searchsorted(rows["time"])))
+        axes.locator_params("x", integer=True, min_n_ticks=1)
+        axes.set_xlabel("step")
+        if several:
+            style.title(axes, f"{style.plain(experiment)}: {kind}")
+    style.legend(figure)
+    return figure
+
+
+def _residuals(axes: Axes, kind: str, rows: pd.DataFrame) -> None:
+    """Each residual at its `place`, and the means there of each experiment and quantity."""
+    scale, unit = _shown_unit(rows["quantity"].iloc[0])
+    means = rows.groupby(["experiment", "quantity", "place"])["residual"].mean().reset_index()
+    size = 4.5 if len(means) < 150 else 2.5
+    if len(means) < len(rows):
+        dots = {"color": style.GREY, "ms": size - 1.2, "mew": 0, "alpha": 0.6}
+        axes.plot(rows["place"], scale * rows["residual"], "o", label="one datum", **dots)
+    for quantity, own in means.groupby("quantity"):
+        axes.plot(
+            own["place"],
+            scale * own["residual"],
+            "o",
+            color=style.colour(COMPONENTS.index(quantity[1:])),
+            ms=size,
+            mew=0,
+            label=quantity,
+        )
+    axes.axhline(0, color=style.INK, linewidth=0.8)
+    axes.set_ylabel(f"measured − model ({unit})")
+    style.title(axes, kind)
+
+
+def emulator_check(fresh_runs: Mapping[str, Sequence[float]]) -> Figure:
+    """The emulator's error at runs that it had not seen: `run["fresh_runs"]` of a `Posterior`."""
+    solved, emulated, allowed = (
+        np.asarray(fresh_runs[key], dtype=float) for key in ("solved", "emulated", "allowed")
+    )
+    figure, (axes,) = style.panels(1, columns=1, height=3.2, widest=6.5)
+    error = emulated - solved
+    axes.vlines(solved, -allowed, allowed, color=style.BLUE, alpha=0.22, lw=7, label="allowed")
+    axes.axhline(0, color=style.INK, linewidth=0.8)
+    within = np.abs(error) <= allowed
+    for chosen, marker, colour, name in (
+        (within, "o", style.INK, "fresh run"),
+        (~within, "X", style.RED, "beyond the allowance"),
+    ):
+        if chosen.any():
+            axes.plot(solved[chosen], error[chosen], marker, color=colour, ms=5, label=name)
+    axes.set_xlabel("the solver's log-likelihood, less that of a typical draw")
+    axes.set_ylabel("emulator − solver")
+    style.legend(figure)
+    return figure

@@ -1,0 +1,161 @@
+"""The figures of a calibration, and report.html, which holds them and needs no other file."""
+
+import math
+import warnings
+from base64 import b64encode
+from collections.abc import Callable, Iterator, Mapping
+from importlib.resources import files
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from jinja2 import Environment, StrictUndefined
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+from cpcal_helpers.inference.findings import findings
+from cpcal_helpers.plots import fit, samples, style
+
+if TYPE_CHECKING:
+    from cpcal_helpers.calibration.posterior import Posterior
+
+_DPI = 130  # sharp in print at the width of a page
+
+
+class _Plate(NamedTuple):
+    """A figure of the report."""
+
+    name: str
+    title: str
+    reading: str
+    draw: Callable[[], Figure]
+
+
+def write_figures(posterior: "Posterior", folder: Path) -> None:
+    """Create `folder`, with a PNG file for each figure that suits the posterior."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with warnings.catch_warnings():
+        # A name in a script that the font lacks shows as boxes; the report's text has it right.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        for plate in _plates(posterior):
+            plate.draw().savefig(folder / f"{plate.name}.png", dpi=_DPI)
+
+
+def write_report(posterior: "Posterior", figures: Path, path: Path) -> None:
+    """`figures` is the folder that `write_figures` filled."""
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["with_code"] = _with_code
+    template = files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
+    page = environment.from_string(template).render(
+        run=posterior.run,
+        draws=len(posterior.samples),
+        data=len(posterior.fit),
+        findings=findings(posterior.samples, posterior.fit, posterior.run),
+        summary=list(_summary_rows(posterior)),
+        plates=[
+            (plate, b64encode((figures / f"{plate.name}.png").read_bytes()).decode())
+            for plate in _plates(posterior)
+        ],
+    )
+    path.write_text(page, encoding="utf-8")
+
+
+def _plates(posterior: "Posterior") -> Iterator[_Plate]:
+    yield from _plates_of_samples(posterior)
+    yield from _plates_of_fit(posterior)
+    fresh = posterior.run.get("fresh_runs")
+    if fresh and fresh["solved"]:
+        yield _Plate(
+            "emulator",
+            "The emulator against fresh runs",
+            "Each point is a full-field run that the emulator had not seen, and should lie within "
+            "its bar. Runs far to the left are unlikely, so a larger error does no harm there.",
+            lambda: fit.emulator_check(fresh),
+        )
+
+
+def _plates_of_samples(posterior: "Posterior") -> Iterator[_Plate]:
+    sets = {"posterior": posterior.samples}
+    bounds = {
+        name: tuple(pair)
+        for name, prior in posterior.run["priors"].items()
+        for kind, pair in prior.items()
+        if kind != "normal"
+    }
+    if posterior.stage_one is not None:
+        sets["stage one"] = posterior.stage_one
+        yield _Plate(
+            "stages",
+            "Stage one beside the final posterior",
+            "Stage one knows only the mean stress. Where the final posterior is narrower, the "
+            "second stage added information. The next figure zooms in on it.",
+            lambda: samples.marginals(sets, bounds=bounds),
+        )
+    yield _Plate(
+        "marginals",
+        "Each parameter",
+        "Higher means more probable; each histogram is scaled to the same height. One that is cut "
+        "off at a dotted line is held there by the prior, not by the data.",
+        lambda: samples.marginals(sets, bounds=bounds, zoom="posterior"),
+    )
+    if posterior.samples.shape[1] > 1:
+        yield _Plate(
+            "pairs",
+            "Parameters in pairs",
+            "Each dot is a draw. A thin cloud, slanted or curved, shows two parameters that trade "
+            "against each other: take their values together from one draw.",
+            lambda: samples.pairs(posterior.samples),
+        )
+
+
+def _plates_of_fit(posterior: "Posterior") -> Iterator[_Plate]:
+    table = posterior.fit
+    of_sample = table["grain"] == "mean"
+    if of_sample.any():
+        yield _Plate(
+            "mean_curves",
+            "The whole sample against the model",
+            "The band holds both the uncertainty of the parameters and the noise. About 19 points "
+            "in 20 should lie within it.",
+            lambda: fit.mean_curves(table),
+        )
+    if not of_sample.all():
+        yield _Plate(
+            "grain_curves",
+            "Grains against the model",
+            "The panels run from the best fitted grain to the worst. Of many grains, they show a "
+            "few taken evenly from that order, with both ends.",
+            lambda: fit.grain_curves(table),
+        )
+        yield _Plate(
+            "residuals_by_grain",
+            "Residuals by grain",
+            "Coloured dots are means over the steps. If they scatter as widely as the single data "
+            "in grey, each grain has an offset of its own, which is what `discrepancy` describes.",
+            lambda: fit.residuals_by_grain(table),
+        )
+    yield _Plate(
+        "residuals_by_step",
+        "Residuals by step",
+        "Coloured dots are the whole sample's residuals, or means over the grains. They should "
+        "scatter about zero; a slope or an arch shows a shape that the model cannot follow.",
+        lambda: fit.residuals_by_step(table),
+    )
+
+
+def _summary_rows(posterior: "Posterior") -> Iterator[Mapping[str, Any]]:
+    """Each row is rounded to the second digit of its deviation."""
+    for name, row in posterior.summary.iterrows():
+        ((kind, (a, b)),) = posterior.run["priors"][name].items()
+        scale = row["sd"] if row["sd"] > 0 else abs(row["median"]) / 100 or 1
+        digits = 1 - math.floor(math.log10(scale))
+        numbers = {key: f"{round(x, digits):z.{max(digits, 0)}f}" for key, x in row.items()}
+        prior = f"{kind} [{a:g}, {b:g}]"
+        yield {"name": name, "unit": style.unit(name), "prior": prior, **numbers}
+
+
+def _with_code(text: str) -> Markup:
+    """Escaped text, with what stood between backticks set as code."""
+    parts = enumerate(text.split("`"))
+    return Markup().join(Markup("<code>%s</code>") % part if n % 2 else part for n, part in parts)
