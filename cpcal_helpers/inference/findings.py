@@ -20,6 +20,7 @@ FEW_DRAWS = 100  # distinct ones; they give a deviation to 7%
 # A posterior presses against a bound if the strip beside it, so many deviations wide, holds this
 # share of what the fullest such strip holds, and clearly more than it did in the prior.
 _STRIP, _PRESSING, _GAIN, _CHANCE = 0.3, 0.25, 1.25, 1e-3
+_NEAREST = 20  # draws that the very edge of the strip holds, if the strip is filled evenly
 _TAIL = 2.5  # deviations of a normal prior, beyond which it pulls against the data
 
 
@@ -104,11 +105,17 @@ def _trade(name: str, found: Mapping[str, Ridge]) -> str:
 
 def _bounds(name: str, quantiles: Floats, low: float, high: float) -> Iterator[Finding]:
     """`quantiles` are the draws' places between the bounds, in which the prior is flat."""
-    strip, ordered = _STRIP * quantiles.std(), np.sort(quantiles)
+    strip = _STRIP * quantiles.std()
+    ordered = np.unique(quantiles)  # copies from resampling would pass for a crowd
     fullest = (ordered.searchsorted(ordered + strip, "right") - np.arange(len(ordered))).max()
-    for side, bound, distance in (("lower", low, quantiles), ("upper", high, 1 - quantiles)):
+    for side, bound, distance in (("lower", low, ordered), ("upper", high, 1 - ordered)):
         beside = int((distance <= strip).sum())
         if beside < _PRESSING * fullest or bdtrc(beside - 1, len(ordered), _GAIN * strip) > _CHANCE:
+            continue
+        # A ridge can end short of the bound, at that of another parameter.
+        if (distance <= strip * min(_NEAREST / beside, 1)).sum() < _PRESSING * min(
+            _NEAREST, beside
+        ):
             continue
         if side == "lower" and bound == 0:
             kind = "zero"

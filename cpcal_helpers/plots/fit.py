@@ -1,6 +1,7 @@
 """Figures of a model beside the data. `fit` is the table of that name in a `Posterior`."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -112,7 +113,7 @@ def _residuals(axes: Axes, kind: str, rows: pd.DataFrame) -> None:
     means = rows.groupby(["experiment", "quantity", "place"])["residual"].mean().reset_index()
     size = 4.5 if len(means) < 150 else 2.5
     if len(means) < len(rows):
-        dots = {"color": style.GREY, "ms": size - 1.2, "mew": 0, "alpha": 0.6}
+        dots: dict[str, Any] = {"color": style.GREY, "ms": size - 1.2, "mew": 0, "alpha": 0.6}
         axes.plot(rows["place"], scale * rows["residual"], "o", label="one datum", **dots)
     for quantity, own in means.groupby("quantity"):
         axes.plot(
@@ -145,6 +146,9 @@ def emulator_check(fresh_runs: Mapping[str, Sequence[float]]) -> Figure:
     ):
         if chosen.any():
             axes.plot(solved[chosen], error[chosen], marker, color=colour, ms=5, label=name)
+    axes.set_xscale("symlog", linthresh=1)  # one unlikely run would crowd those that matter
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.autoscale_view()
     axes.set_xlabel("the solver's log-likelihood, less that of a typical draw")
     axes.set_ylabel("emulator − solver")
     style.legend(figure)

@@ -89,7 +89,7 @@ def _plates_of_samples(posterior: "Posterior") -> Iterator[_Plate]:
             "stages",
             "Stage one beside the final posterior",
             "Stage one knows only the mean stress. Where the final posterior is narrower, the "
-            "second stage added information. The next figure zooms in on it.",
+            "second stage added information. The next figure zooms in on the final posterior.",
             lambda: samples.marginals(sets, bounds=bounds),
         )
     yield _Plate(

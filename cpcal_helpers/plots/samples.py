@@ -1,6 +1,7 @@
 """Figures of draws: tables with a column per parameter."""
 
 from collections.abc import Mapping
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from cpcal_helpers.arrays import Floats
 from cpcal_helpers.plots import style
 
 _MOST_DOTS = 1500  # more only blacken a panel
+_STEPS = (1, 2, 2.5, 4, 5, 10)  # between ticks: enough choice to find two or three in any range
 _CELL = 0.92  # the share of its place that a panel of the pair plot fills
 
 
@@ -41,7 +43,7 @@ def marginals(
         view = _view(np.concatenate([*map(_extent, shown), true]))
         for index, key in enumerate(sets):
             if key in held:
-                _histogram(axes, held[key], style.colour(index), style.plain(key))
+                _histogram(axes, held[key], index, style.plain(key))
         for value in true:
             axes.axvline(value, color=style.INK, linestyle="--", linewidth=1, label="truth")
         for bound in (bounds or {}).get(name, ()):
@@ -49,15 +51,18 @@ def marginals(
                 axes.axvline(bound, color=style.INK, linestyle=":", label="bound of the prior")
         axes.set(xlim=view, ylim=(0, 1.05), yticks=[], xlabel=style.label(name))
         axes.spines["left"].set_visible(False)
+        if view[1] >= 1e5:  # six digits leave room for fewer ticks
+            axes.locator_params("x", nbins=3, steps=_STEPS)
     style.legend(figure)
     return figure
 
 
-def _histogram(axes: Axes, values: Floats, colour: str, name: str) -> None:
+def _histogram(axes: Axes, values: Floats, index: int, name: str) -> None:
+    """Only the first set is filled, so that none hides another."""
     bins = int(np.clip(1.5 * len(values) ** (1 / 3), 5, 50))
     counts, edges = np.histogram(values, bins, range=tuple(_extent(values)))
-    heights = counts / counts.max()
-    axes.stairs(heights, edges, fill=True, fc=(colour, 0.25), ec=colour, lw=1.2, label=name)
+    heights, colour = counts / counts.max(), style.colour(index)
+    axes.stairs(heights, edges, fill=not index, fc=(colour, 0.25), ec=colour, lw=1.2, label=name)
 
 
 def _extent(values: Floats) -> Floats:
@@ -88,10 +93,9 @@ def pairs(samples: pd.DataFrame, *, truth: Mapping[str, float] | None = None) ->
         for name in names
     }
     dots = samples.iloc[:: -(-len(samples) // _MOST_DOTS)]
-    dot = {"ms": 4, "alpha": 0.8} if len(dots) < 200 else {"ms": 2.4 - size / 10, "alpha": 0.35}
-    dot["ms"] = max(dot["ms"], 1)
+    dot_size, opacity = (4, 0.8) if len(dots) < 200 else (max(2.4 - size / 10, 1), 0.35)
 
-    def placed(name: str, values: Floats | float) -> Floats:
+    def placed(name: str, values: Floats | float) -> Floats | float:
         return np.interp(values, views[name], (0, _CELL), left=np.nan, right=np.nan)
 
     upwards = names[:0:-1]
@@ -99,7 +103,7 @@ def pairs(samples: pd.DataFrame, *, truth: Mapping[str, float] | None = None) ->
         for bottom, y in enumerate(upwards[: size - left]):
             axes.add_artist(Rectangle((left, bottom), _CELL, _CELL, fill=False, ec=style.GREY))
             across, up = left + placed(x, dots[x]), bottom + placed(y, dots[y])
-            axes.plot(across, up, "o", color=style.BLUE, mew=0, **dot)
+            axes.plot(across, up, "o", color=style.BLUE, mew=0, ms=dot_size, alpha=opacity)
             if x in truth and y in truth:
                 across, up = left + placed(x, truth[x]), bottom + placed(y, truth[y])
                 axes.plot(across, up, "+", color=style.INK, ms=9, mew=1.5)
@@ -109,10 +113,12 @@ def pairs(samples: pd.DataFrame, *, truth: Mapping[str, float] | None = None) ->
     return figure
 
 
-def _mark_cells(axes: Axes, along: str, views: Mapping[str, tuple[float, float]]) -> None:
+def _mark_cells(
+    axes: Axes, along: Literal["x", "y"], views: Mapping[str, tuple[float, float]]
+) -> None:
     """Ticks and a label for each panel along one edge of the pair plot."""
-    crowded = len(views) > 5
-    locator = MaxNLocator(3 if crowded else 4, steps=[1, 2, 5, 10])
+    crowded = len(views) > 4
+    locator = MaxNLocator(3 if crowded or along == "x" else 4, steps=_STEPS)
     places, texts = [], []
     for start, (name, (low, high)) in enumerate(views.items()):
         ticks = [tick for tick in locator.tick_values(low, high) if low <= tick <= high]
@@ -124,7 +130,7 @@ def _mark_cells(axes: Axes, along: str, views: Mapping[str, tuple[float, float]]
         axes.annotate(
             text,
             (middle, 0) if along == "x" else (0, middle),
-            (0, -56) if along == "x" else (-58, 0),
+            (0, -56 if crowded else -30) if along == "x" else (-58 if crowded else -52, 0),
             textcoords="offset points",
             rotation=0 if along == "x" else 90,
             ha="center",
@@ -133,4 +139,4 @@ def _mark_cells(axes: Axes, along: str, views: Mapping[str, tuple[float, float]]
         )
     getattr(axes, f"{along}axis").set_ticks(places, texts)
     axes.tick_params(along, labelsize=style.FONT_SIZE - 1 - crowded, length=3, color=style.GREY)
-    axes.tick_params("x", labelrotation=90)
+    axes.tick_params("x", labelrotation=90 * crowded)
