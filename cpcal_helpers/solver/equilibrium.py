@@ -21,6 +21,8 @@ SLOWING = 0.6
 # A float32 strain is known to this share of itself. In a soft metal, the stress that this amounts
 # to can exceed a tight tolerance.
 ROUNDING = 2.0**-23
+# Below this share of the bulk modulus the cell is a fluid, and its Green operator is singular.
+LEAST_SHEAR = 1e-12
 
 
 class Equilibrium:
@@ -58,7 +60,7 @@ class Equilibrium:
     def _residual(self, duration: float, mean_stress: Floats) -> Residual:
         if self._body.update(duration):
             shear, bulk = mean_moduli(self._body.blocks)
-            if shear > 0:
+            if shear > LEAST_SHEAR * bulk:
                 rounding = ROUNDING * bulk * float(np.linalg.norm(self._body.mean_strain))
                 self.level = max(self.level, rounding / self._tolerance)
                 return self._projection.begin(self._body.stress, mean_stress, shear, bulk)

@@ -19,7 +19,7 @@ from cpcal_helpers.solver.threads import Team
 
 # Raise this with any change that moves results: it keeps stored runs from being reused.
 NUMERICS_VERSION = 2
-_FIXED_BYTES_PER_VOXEL = 400  # blocks, grids and spectra
+_FIXED_BYTES_PER_VOXEL = 480  # blocks, grids, spectra, and the buffers of up to six transforms
 
 
 class Cost(NamedTuple):

@@ -1,0 +1,63 @@
+import re
+import sys
+from pathlib import Path
+from types import ModuleType
+
+import numba
+import numpy as np
+import pytest
+from metals import assert_close, solved, without_law
+from scipy.integrate import solve_ivp
+from studies import CRYSTAL, single_crystal
+
+from cpcal_helpers import compiled
+from cpcal_helpers.materials.hardening import LAWS
+from cpcal_helpers.solver import shared_slip
+
+# The keys of each law, and dg/d(felt slip) as a function of g and the total slip.
+CASES = [
+    ("recovery", {"g0": 100, "H": 6000, "ratio": 0.5}, lambda g, total: 6000 - 30 * g),
+    ("recovery", {"g0": 100, "H": 6000, "Hd": 90}, lambda g, total: 6000 - 90 * g),
+    (
+        "voce",
+        {"tau0": 100, "tau1": 40, "theta0": 3000, "theta1": 200},
+        lambda g, total: 200 + (2800 + 200 * 75 * total) * np.exp(-75 * total),
+    ),
+    (
+        "phenopowerlaw",
+        {"g0": 100, "g_inf": 180, "h0": 9000, "a": 2.25},
+        lambda g, total: 9000 * (1 - g / 180) ** 2.25,
+    ),
+    (
+        "phenopowerlaw",
+        {"g0": 100, "g_inf": 60, "h0": 900, "a": 1.5},
+        lambda g, total: -900 * (g / 60 - 1) ** 1.5,
+    ),
+]
+
+
+@pytest.mark.parametrize("latent", [1.0, 1.4])
+@pytest.mark.parametrize(("name", "keys", "slope"), CASES)
+def test_small_steps_follow_the_rate_equation(name, keys, slope, latent):
+    law, gain, slip = LAWS[name].build(**keys), 0.0, 0.05 / 2000
+    for step in range(2000):
+        resistance, gain, stated_slope = law.harden(gain, step * slip, slip, latent * slip)
+    exact = solve_ivp(lambda t, g: latent * slope(g, t), (0, 0.05), [100.0], rtol=1e-9).y[0, -1]
+    assert resistance == pytest.approx(exact, abs=0.03)
+    assert stated_slope == pytest.approx(slope(resistance, 0.05), rel=0.01)
+
+
+def test_the_law_that_the_manual_adds(monkeypatch):
+    manual = (Path(__file__).parents[2] / "docs/materials.md").read_text(encoding="utf-8")
+    module = ModuleType("swift")
+    monkeypatch.setitem(sys.modules, "swift", module)
+    exec(re.search(r'```python\n(""".*?)```', manual, re.DOTALL)[1], vars(module))
+    monkeypatch.setitem(LAWS, "swift", module)
+    # The cache on disk must not come to name a module that only this test has.
+    uncached = numba.njit(**compiled.OPTIONS)(shared_slip.update.py_func)
+    monkeypatch.setattr(shared_slip, "update", uncached)
+
+    law = {"hardening": "swift", "g0": 100, "offset": 0.01, "n": 0.3}
+    fields = solved(single_crystal(), without_law(CRYSTAL) | law, fields=True).fields
+    assert fields["total_slip"].max() > 0.01
+    assert_close(fields["slip_resistance"], 100 * (1 + fields["total_slip"] / 0.01) ** 0.3, 0.01)
