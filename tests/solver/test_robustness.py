@@ -93,11 +93,11 @@ def test_hard_cases_against_a_finer_plan(changes, loading, allowed):
 
 
 def test_a_tolerance_below_rounding_is_met_as_far_as_it_can_be():
-    crystal, cell = CRYSTAL | {"g0": 2, "H": 0}, scattered((4, 3, 3))
+    crystal, cell = CRYSTAL | {"g0": 0.5, "H": 0}, scattered((4, 3, 3))
     tight, usual = (
-        solved(cell, crystal, pull([2.5], [0.01]), s) for s in ({"tolerance": 1e-5}, {})
+        solved(cell, crystal, pull([2.5], [0.01]), s) for s in ({"tolerance": 5e-6}, {})
     )
-    assert_close(tight.grain_stress, usual.grain_stress, 0.01)
+    assert_close(tight.grain_stress, usual.grain_stress, 0.003)
 
 
 def test_a_cut_step_gives_the_answer_of_many_short_ones():
