@@ -1,5 +1,5 @@
 """`python -m cpcal_helpers` is the `cpcal` command."""
 
-from cpcal_helpers.cli import main
+from cpcal_helpers.cli import script
 
-raise SystemExit(main())
+raise SystemExit(script())

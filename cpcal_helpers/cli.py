@@ -1,6 +1,7 @@
 """The `cpcal` command. Each subcommand imports only what it needs."""
 
 import argparse
+import gc
 import json
 import logging
 import sys
@@ -10,6 +11,19 @@ from pathlib import Path
 from cpcal_helpers.errors import CpcalError, InputError
 
 DONE, FAILED, BAD_INPUT, NOT_TRUSTED = 0, 1, 2, 3
+
+
+def script() -> int:
+    """`main` in a process of its own.
+
+    Loading numba makes many long-lived objects. Scanning them for garbage, while they load and
+    again at exit, would take a quarter of a small simulation's time.
+    """
+    gc.set_threshold(100_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
