@@ -94,7 +94,7 @@ def test_hard_cases_against_a_finer_plan(changes, loading, allowed):
 
 def test_a_tolerance_below_rounding_is_met_as_far_as_it_can_be():
     crystal, cell = CRYSTAL | {"g0": 0.1, "H": 0}, scattered((3, 3, 1))
-    times = np.geomspace(1e-3, 2.5, 30)
+    times = np.geomspace(1e-3, 0.6, 60)
     tight, usual = (
         solved(cell, crystal, pull(times, 0.004 * times), {"integration": "euler", "tolerance": t})
         for t in (5e-6, 4e-4)
