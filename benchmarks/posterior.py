@@ -44,7 +44,8 @@ def exact(targets):
 
 
 def direct(targets):
-    study = with_data(published(6, 0, 8))
+    loading = {"axis": "x", "time": [1.0, 1.25, 1.75, 2.5], "strain": [0.004, 0.005, 0.007, 0.01]}
+    study = with_data(published(5, 0, 20, loading=loading))
     emulated = calibrate(study)
     long_run = calibrate(
         study.replace(calibration={"target_ess": 0.5}), model="direct", particles=800

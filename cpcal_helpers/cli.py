@@ -52,6 +52,8 @@ def _simulate(options: argparse.Namespace) -> int:
     from cpcal_helpers.runs.atomic import require_writable
 
     study = Study.load(options.study)
+    if options.fields and options.fields.resolve() == options.out.resolve():
+        raise InputError(f"{options.out}: --out and --fields name the same file; expected two")
     for path in filter(None, [options.out, options.fields]):
         if path.exists() and any(own.exists() and own.samefile(path) for own in study.files):
             raise InputError(

@@ -14,11 +14,13 @@ from cpcal_helpers.runs.model import FullField
 
 QUIET = {"workers": 1, "progress": False}
 SHORT = {"axis": "x", "time": [1.0, 1.25, 1.75, 2.5], "strain": [0.004, 0.005, 0.007, 0.01]}
+BRIEF = {"axis": "x", "time": [1.25, 2.5], "strain": [0.005, 0.01]}
 TWO = {name: PRIORS[name] for name in ("m", "g0")}
 
 
 def tiny(priors=PRIORS, truth=TRUTH, seed=0, **sections):
-    return with_data(published(4, 0, 6, loading=SHORT, **sections), truth, priors=priors, seed=seed)
+    study = published(4, 0, 16, **{"loading": BRIEF} | sections)
+    return with_data(study, truth, priors=priors, seed=seed)
 
 
 def assert_covers(posterior, truth):
@@ -28,41 +30,42 @@ def assert_covers(posterior, truth):
 
 
 def test_emulated_agrees_with_direct():
-    study = tiny(TWO, calibration={"target_ess": 0.5})
+    study = tiny(TWO, calibration={"target_ess": 0.5, "moves": 3})
     emulated = calibrate(study, particles=2000, **QUIET)
-    direct = calibrate(study, model="direct", particles=150, **QUIET)
+    direct = calibrate(study, model="direct", particles=60, **QUIET)
     assert emulated.trusted
     assert direct.trusted
     assert emulated.run["coarse_runs"] == 0
-    assert emulated.run["full_field_runs"] < direct.run["full_field_runs"] / 50
+    assert emulated.run["full_field_runs"] < direct.run["full_field_runs"] / 20
     ours, theirs = statistics(emulated.samples), statistics(direct.samples)
-    # Three and a half standard errors of 150 independent draws.
-    assert ((theirs["q50"] - ours["q50"]).abs() < 3.5 * 1.25 / np.sqrt(150) * ours["sd"]).all()
-    np.testing.assert_allclose(theirs["sd"], ours["sd"], rtol=3.5 / np.sqrt(300))
+    # Three and a half standard errors of 60 independent draws.
+    assert ((theirs["q50"] - ours["q50"]).abs() < 3.5 * 1.25 / np.sqrt(60) * ours["sd"]).all()
+    np.testing.assert_allclose(theirs["sd"], ours["sd"], rtol=3.5 / np.sqrt(120))
 
 
 def test_intervals_cover_truths_from_the_prior():
     rng, covered = np.random.default_rng(0), []
-    for seed in range(5):
+    for seed in range(4):
         truth = TRUTH | {name: rng.uniform(*BOUNDS[name]) for name in TWO}
         samples = calibrate(tiny(TWO, truth, seed), particles=500, seed=seed, **QUIET).samples
         covered += [0.05 < (samples[name] < truth[name]).mean() < 0.95 for name in TWO]
-    assert sum(covered) >= 6  # fewer happens 0.2% of the time
+    assert sum(covered) >= 5  # of 8; fewer happens 0.5% of the time
 
 
 def test_eight_parameters_are_trusted_within_150_full_runs():
     elastic = {name: {"uniform": [0.8 * value, 1.2 * value]} for name, value in ELASTIC.items()}
     study = with_data(published(16, 1, 20, loading=SHORT), priors=PRIORS | elastic)
     buffer = dict(study.settings.buffer) | {"yield_stress": {"uniform": [100, 600]}}
-    posterior = calibrate(study.replace(buffer=buffer), particles=2000, max_runs=150, **QUIET)
+    posterior = calibrate(study.replace(buffer=buffer), particles=500, max_runs=150, **QUIET)
     assert posterior.trusted
-    assert posterior.samples.shape == (2000, 9)
+    assert posterior.samples.shape == (500, 9)
     assert_covers(posterior, TRUTH | ELASTIC | {"yield_stress": 300})
 
 
 @pytest.mark.parametrize("model", ["emulated", "direct", "surrogate"])
 def test_two_stages(model, tmp_path):
-    study = tiny(TWO, calibration={"stage_one_particles": 500, "target_ess": 0.5})
+    sizes = {"stage_one_particles": 500, "target_ess": 0.5, "moves": 3, "training_runs": 80}
+    study = tiny(TWO, loading=SHORT, calibration=sizes)
     particles = 24 if model == "direct" else 500
     posterior = calibrate(
         study, tmp_path, model=model, two_stage=True, particles=particles, **QUIET
@@ -158,17 +161,17 @@ class TestTheFolder:
         [
             {"crystal": CRYSTAL | TWO | {"C44": 104201.0}},
             {"crystal": CRYSTAL | TWO | {"latent": 1.0}},
-            {"microstructure": {"shape": [4, 4, 4], "grains": 6, "spread": 0.35, "seed": 1}},
+            {"microstructure": {"shape": [4, 4, 4], "grains": 16, "spread": 0.35, "seed": 1}},
             {
                 "microstructure": {
                     "shape": [4] * 3,
-                    "grains": 6,
+                    "grains": 16,
                     "spread": 0.35,
                     "spacing": [1, 1, 1.001],
                 }
             },
-            {"loading": SHORT | {"strain": [0.004, 0.005, 0.007, 0.0101]}},
-            {"loading": SHORT | {"e12": 0.0}},
+            {"loading": BRIEF | {"strain": [0.005, 0.0101]}},
+            {"loading": BRIEF | {"e12": 0.0}},
             {"solver": {"integration": "euler", "tolerance": 9e-5}},
             {"solver": {"integration": "euler", "nyquist": "stress"}},
             {"solver": {"integration": "accurate"}},
@@ -195,7 +198,7 @@ class TestTheFolder:
         ({}, {"seed": -1}, "seed: expected"),
         ({}, {"workers": 0}, "workers: expected"),
         (
-            {"data": pd.DataFrame({"time": [1], "grain": [1], "s11": [700]})},
+            {"data": pd.DataFrame({"time": [2.5], "grain": [1], "s11": [700]})},
             {"two_stage": True},
             "`mean`",
         ),

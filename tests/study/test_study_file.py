@@ -179,7 +179,6 @@ def test_an_input_is_never_overwritten(study, name):
     assert study.with_name(name).read_text() == before
 
 
-@pytest.mark.xfail(strict=True, reason="the fields are written over the table")
 def test_table_and_fields_cannot_share_a_file(study):
     out = str(study.with_name("out.csv"))
     assert main(["simulate", str(study), "--out", out, "--fields", out]) == 2
