@@ -1,0 +1,1 @@
+"""The published study, as the notebooks and `cpcal reproduce` run it."""

@@ -1,0 +1,97 @@
+"""What every notebook starts with: checked parameters, and a way to show and keep its output."""
+
+import ast
+import inspect
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from IPython import get_ipython
+from IPython.display import HTML, Image, Markdown, display
+from matplotlib.figure import Figure
+
+from cpcal_helpers.reproduction.calibrations import MODELS
+from cpcal_helpers.reproduction.results import Results, one_of, preset_named, write_text
+from cpcal_helpers.runs.atomic import write_atomically
+
+_DOTS_PER_INCH = 110  # sharp on a screen, and an executed notebook stays below 1 MB
+
+
+class Notebook(Results):
+    """The results, for a notebook's parameters. A wrong or unknown one raises InputError.
+
+    Args:
+        out: by default results/PRESET, beside the notebooks' folder.
+        variants: the calibration that each value of the notebook's `variant` stands for.
+        choices: `model` and `variant`, if the notebook has them.
+    """
+
+    def __init__(
+        self,
+        preset: str,
+        seed: int,
+        out: str | None,
+        workers: int | None,
+        cluster: str | None,
+        *,
+        variants: Mapping[str, str] | None = None,
+        **choices: Any,
+    ) -> None:
+        for name in _injected_names():
+            one_of("parameter", name, ["preset", "seed", "out", "workers", "cluster", *choices])
+        if choices.get("model") is not None:
+            one_of("model", choices["model"], MODELS)
+        if variants is not None:
+            one_of("variant", choices["variant"], list(variants))
+        sizes = preset_named(preset)
+        if out is None:
+            out = f"{'../' if Path.cwd().name == 'notebooks' else ''}results/{preset}"
+        super().__init__(out, sizes, seed=seed, workers=workers, cluster=cluster)
+        edge = sizes.size + 2 * sizes.buffer
+        say(
+            f"*cpcal {version('cpcal')}, preset `{preset}`, seed {seed}: "
+            f"{sizes.size}×{edge}×{edge} voxels with {sizes.grains} synthetic grains, "
+            f"of which {sizes.observed} are observed.*"
+        )
+
+    def show(self, figure: Figure, name: str) -> None:
+        """Display a figure, and keep it as figures/NAME.png."""
+        path = self.out / "figures" / f"{name}.png"
+        write_atomically(path, lambda draft: figure.savefig(draft, dpi=_DOTS_PER_INCH))
+        display(Image(path.read_bytes(), format="png", alt=name.replace("-", " ")))
+
+    def keep(self, table: pd.DataFrame, name: str) -> None:
+        """Write a table as tables/NAME.csv and, for LaTeX with booktabs, tables/NAME.tex."""
+        folder = self.out / "tables"
+        write_text(folder / f"{name}.csv", table.to_csv(float_format="%.6g", lineterminator="\n"))
+        latex = table.reset_index().to_latex(index=False, escape=True, float_format=_rounded)
+        write_text(folder / f"{name}.tex", latex)
+
+
+def say(text: str) -> None:
+    """Display Markdown, so that prose can quote what was computed."""
+    display(Markdown(inspect.cleandoc(text)))
+
+
+def tabulate(table: pd.DataFrame) -> None:
+    """Display a whole table, to four digits."""
+    display(HTML(table.to_html(float_format=_rounded, border=0)))
+
+
+def _rounded(value: float) -> str:
+    return f"{value:.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+
+
+def _injected_names() -> list[str]:
+    """The names that papermill set. It only warns of an unknown one, and runs on the defaults."""
+    shell = get_ipython()
+    cells = shell.user_ns.get("In", []) if shell else []
+    return [
+        node.id
+        for cell in cells
+        if cell.startswith("# Parameters\n")
+        for node in ast.walk(ast.parse(cell))
+        if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
+    ]

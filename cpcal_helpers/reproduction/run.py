@@ -1,0 +1,114 @@
+"""`cpcal reproduce`: all notebooks through papermill, and an index of what they leave."""
+
+import logging
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import nbformat
+import pandas as pd
+import papermill
+from jupyter_client.kernelspec import KernelSpecManager
+from jupyter_client.manager import AsyncKernelManager
+
+from cpcal_helpers.errors import CpcalError, InputError
+from cpcal_helpers.example import bundled
+from cpcal_helpers.reproduction.published import ONE_STAGE, STAGE_TWO
+from cpcal_helpers.reproduction.results import Results, preset_named, write_text
+from cpcal_helpers.runs.atomic import explaining_write_errors
+
+INDEX = "index.html"
+VARIANTS = {"06_stage_two": STAGE_TWO, "07_one_stage": ONE_STAGE}
+
+log = logging.getLogger("cpcal")
+
+
+def reproduce(
+    *,
+    out: Path,
+    preset: str = "laptop",
+    seed: int = 0,
+    workers: int | None = None,
+    cluster: str | None = None,
+) -> Path:
+    """Run notebooks 01 to 09 in all variants, and return the index page.
+
+    Calling again resumes: the notebooks run again, on the results and solves that are stored.
+    """
+    options: dict[str, Any] = {"seed": seed, "workers": workers, "cluster": cluster}
+    results = Results(out, preset_named(preset), **options)
+    folder, runs = results.out.resolve() / "notebooks", _runs()
+    if folder == bundled("notebooks").resolve():
+        raise InputError(f"{out}: this holds the notebooks themselves; expected another folder")
+    with explaining_write_errors(folder):
+        folder.mkdir(exist_ok=True)
+    questions = {}
+    for count, (name, (source, variant)) in enumerate(runs.items(), start=1):
+        log.info(f"[{count}/{len(runs)}] {name}")
+        start = time.perf_counter()
+        # A relative `out` keeps this machine's paths out of the executed notebooks.
+        parameters = {"preset": preset, "out": "..", **options, **variant}
+        questions[name] = execute(source, folder / f"{name}.ipynb", parameters)
+        log.info(f"    done in {time.perf_counter() - start:.0f} s")
+    write_text(results.out / INDEX, _index(results, questions))
+    return results.out / INDEX
+
+
+def _runs() -> dict[str, tuple[Path, dict[str, str]]]:
+    """The source and the further parameters of each notebook to execute, by name."""
+    runs: dict[str, tuple[Path, dict[str, str]]] = {}
+    for source in sorted(bundled("notebooks").resolve().glob("0[1-9]_*.ipynb")):
+        variants = VARIANTS.get(source.stem, ())
+        named = {f"{source.stem}-{each}": (source, {"variant": each}) for each in variants}
+        runs |= named or {source.stem: (source, {})}
+    return runs
+
+
+class _ThisPython(AsyncKernelManager):
+    """With no folder to search, the kernel "python3" is the running interpreter's own."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]), **options)
+        if self.has_trait("transport_encryption"):  # where it can be had, a kernel warns without it
+            self.transport_encryption = "auto"
+
+
+def execute(source: Path, target: Path, parameters: dict[str, Any]) -> str:
+    """Run a notebook in the folder of `target`, an absolute path, and return its title."""
+    try:
+        notebook = papermill.execute_notebook(
+            source,
+            target,
+            parameters,
+            cwd=target.parent,
+            kernel_name="python3",
+            kernel_manager_class=_ThisPython,
+            progress_bar=False,
+            request_save_on_cell_execute=False,
+            stderr_file=sys.stderr if sys.stderr.isatty() else None,  # the notebook's own bars
+        )
+    except papermill.PapermillExecutionError as error:
+        kind = InputError if error.ename == "InputError" else CpcalError
+        raise kind(f"{target} stopped with {error.ename}: {error.evalue}") from None
+    # Papermill's record holds paths, and the error stream holds spent progress bars.
+    del notebook.metadata["papermill"]
+    for cell in notebook.cells:
+        if cell.cell_type == "code":
+            cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
+    write_text(target, nbformat.writes(notebook) + "\n")
+    return str(notebook.cells[0].source.splitlines()[0].lstrip("# "))
+
+
+def _index(results: Results, questions: dict[str, str]) -> str:
+    template = Path(__file__).with_name("index.html.jinja").read_text(encoding="utf-8")
+    tables = results.out / "tables"
+    return jinja2.Template(template, autoescape=True).render(
+        results=results,
+        questions=questions,
+        findings=pd.read_csv(tables / "findings.csv"),
+        costs=pd.read_csv(tables / "costs.csv"),
+        tables=sorted(path.stem for path in tables.glob("*.csv")),
+        figures=sorted(path.stem for path in (results.out / "figures").glob("*.png")),
+    )
