@@ -4,20 +4,25 @@ import hashlib
 import platform
 from dataclasses import asdict, replace
 from importlib.metadata import version
+from os.path import commonpath
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cpcal_helpers.arrays import Floats
-from cpcal_helpers.calibration.job import Job
+from cpcal_helpers.calibration.forward import Observer
+from cpcal_helpers.calibration.job import PLAN_CANDIDATES, Job
 from cpcal_helpers.calibration.methods import Stage
+from cpcal_helpers.calibration.noise import calibrated_noise, deviations, likelihood_of
 from cpcal_helpers.calibration.posterior import FORMAT_VERSION, Posterior
 from cpcal_helpers.calibration.space import Space
-from cpcal_helpers.materials.tensors import COMPONENTS
-from cpcal_helpers.runs.model import fingerprint
+from cpcal_helpers.errors import InputError
+from cpcal_helpers.runs.model import FullField, fingerprint
 from cpcal_helpers.runs.runner import Runner
 from cpcal_helpers.solver.solve import NUMERICS_VERSION
+from cpcal_helpers.solver.stepping import Numerics
+from cpcal_helpers.study.study import Study
 
 PREDICTIVE_DRAWS = 1000
 _LIBRARIES = ("cpcal", "numpy", "scipy", "numba", "scikit-learn", "smcpy")
@@ -47,30 +52,50 @@ def _values(job: Job, noise: Space, scores: Floats) -> pd.DataFrame:
 
 
 def _fit(job: Job, stage: Stage, scores: Floats) -> pd.DataFrame:
-    """The data beside the posterior predictive distribution."""
-    data, problem, rng = (
-        job.study.measurements,
-        job.problem,
-        np.random.default_rng(job.settings.seed),
-    )
-    scores = np.resize(scores, (PREDICTIVE_DRAWS, scores.shape[1]))
+    problem, scores = job.problem, np.resize(scores, (PREDICTIVE_DRAWS, scores.shape[1]))
     outputs = stage.predict(scores[:, : problem.inputs])
-    noise, spread = problem.noise(scores[:, problem.inputs :]), np.zeros_like(outputs)
-    for source in problem.likelihood.sources:
-        deviation = np.hypot(noise[source.sigma], noise[source.offset] if source.offset else 0)
-        spread[:, source.members] = np.reshape(deviation, (-1, 1))
-    low, high = np.nanquantile(rng.normal(outputs, spread), [0.025, 0.975], axis=0)
+    spread = deviations(problem.likelihood, problem.noise(scores[:, problem.inputs :]), len(scores))
+    return _beside_data(job.study, outputs, spread, job.settings.seed)
 
-    experiments = job.study.experiments
-    applied = np.array([e.applied_strain(time) for e in experiments for time in e.times])
-    kind = np.where(data.source == "strain", "e", "s")
+
+def predict(study: Study, samples: pd.DataFrame, *, draws: int = 20) -> pd.DataFrame:
+    """A table like `Posterior.fit`, for data that need not have been fitted.
+
+    It takes one solve for each of `draws` rows of a posterior's `samples`. These give values to the
+    study's priors.
+    """
+    if missing := [n for n in study.priors if n in study.material_names and n not in samples]:
+        raise InputError(f"samples: expected draws of {', '.join(missing)} too")
+    if not draws >= 1:
+        raise InputError(f"draws: expected at least 1, got {draws!r}")
+    data, samples = study.measurements, samples.filter(items=list(study.priors))
+    chosen = samples.sample(min(draws, len(samples)), random_state=0)
+    points = [study.values(dict(row)) for _, row in chosen.iterrows()]
+    with study.named_in_errors():
+        likelihood = likelihood_of(study, np.ones(len(data), bool))
+    if missing := [name for name in calibrated_noise(study, likelihood) if name not in samples]:
+        raise InputError(f"samples: expected draws of {', '.join(missing)} too")
+
+    model = FullField.of(study, points[:PLAN_CANDIDATES], tolerance=Numerics().tolerance)
+    observe = Observer(model, data)
+    outputs = [observe(data.tensors(model.result(model.solutions(p))), p) for p in points]
+    noise = {name: np.resize(chosen[name], PREDICTIVE_DRAWS) for name in chosen}
+    spread = deviations(likelihood, {**study.fixed, **noise}, PREDICTIVE_DRAWS)
+    return _beside_data(study, np.resize(outputs, spread.shape), spread, seed=0)
+
+
+def _beside_data(study: Study, outputs: Floats, spread: Floats, seed: int) -> pd.DataFrame:
+    """The data beside the predictions, given their (draws, data) means and deviations."""
+    data, rng = study.measurements, np.random.default_rng(seed)
+    low, high = np.nanquantile(rng.normal(outputs, spread), [0.025, 0.975], axis=0)
+    applied = np.array([e.applied_strain(time) for e in study.experiments for time in e.times])
     return pd.DataFrame(
         {
             "experiment": data.experiment,
             "time": data.time,
             "strain": applied[data.step],
             "grain": np.where(data.source == "grain", data.grain.astype(str), "mean"),
-            "quantity": np.char.add(kind, np.take(COMPONENTS, data.component)),
+            "quantity": data.quantity,
             "measured": data.value,
             "predicted": np.nanmedian(outputs, axis=0),
             "low": low,
@@ -121,9 +146,15 @@ def _stage_record(stage: Stage) -> dict[str, Any]:
 
 
 def _file_hashes(job: Job) -> dict[str, str]:
-    """The SHA-256 of each input file, by name: a path would tie the record to one machine."""
-    hashes = {}
-    for path in filter(lambda path: path.is_file(), job.study.files):
+    """The SHA-256 of each input file, by name: a path would tie the record to one machine.
+
+    Files of one name, such as each step's grains.out, keep the folders that tell them apart.
+    """
+    hashes, paths = {}, dict.fromkeys(path.absolute() for path in job.study.files if path.is_file())
+    for path in paths:
+        shared = commonpath([other.parent for other in paths if other.name == path.name])
         with path.open("rb") as file:
-            hashes[path.name] = hashlib.file_digest(file, "sha256").hexdigest()
+            hashes[path.relative_to(shared).as_posix()] = hashlib.file_digest(
+                file, "sha256"
+            ).hexdigest()
     return hashes

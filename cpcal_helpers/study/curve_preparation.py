@@ -35,6 +35,8 @@ class Preparation:
     Attributes:
         max_strain: the curve is used until its strain first exceeds this in size.
         remove_toe: replace the soft start by the extension of the elastic line.
+        modulus: MPa, the specimen's own elastic slope. What the record stretches beyond it is
+            the machine's, and is taken off the strain in proportion to the stress.
         points: about how many to keep. Every corner of the path is kept.
         strain_rate: 1/s. Needed where the file has no time; otherwise it replaces that time.
         compare_as: the measure of stress and strain that the model is compared with. The model's
@@ -43,12 +45,13 @@ class Preparation:
 
     max_strain: float = 0.02
     remove_toe: bool = False
+    modulus: float | None = None
     points: int = 40
     strain_rate: float | None = None
     compare_as: Literal["true", "engineering"] = "true"
 
     def __post_init__(self) -> None:
-        for key in ("max_strain", "points", "strain_rate"):
+        for key in ("max_strain", "modulus", "points", "strain_rate"):
             if (value := getattr(self, key)) is not None and not 0 < value < math.inf:
                 raise InputError(f"curve.{key}: expected a positive number, found {value}")
         if self.max_strain >= 1:
@@ -68,7 +71,7 @@ class PreparedCurve:
         is_corner: (n,). Between corners the strain is linear in time. The last point is one.
         row: (n,), each point's index in the arrays of the `Curve`.
         modulus: MPa, the slope of the elastic part.
-        strain_shift: what was added to the record's engineering strain.
+        strain_shift: what was added to the record's engineering strain at zero stress.
         notes: the curve's notes, and what was done here.
     """
 
@@ -113,6 +116,11 @@ def prepare_curve(curve: Curve, *, options: Preparation | None = None) -> Prepar
         )
     shift, first = _origin(start, line, options, notes)
     record = replace(record, strain=record.strain + shift)[first:]
+    if options.modulus is not None:
+        stretch = record.stress * (1 / line.modulus - 1 / options.modulus)
+        record = replace(record, strain=record.strain - stretch)
+        notes.append(f"Corrected the strain for a recorded slope of {line.modulus / 1e3:.3g} GPa.")
+        line = line._replace(modulus=options.modulus)
     record = _at_least_two(_cut(record, line.modulus, options, notes), curve)
     notes += _remarks(curve, record, line.modulus, options)
     if timed:

@@ -3,10 +3,13 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cpcal_helpers.arrays import Floats
 from cpcal_helpers.solver.load import Load
+
+if TYPE_CHECKING:
+    from cpcal_helpers.study.instruments import CurvePoints, GrainSteps
 
 # A *result* is an array (steps, rows, 6): the times of all experiments in turn; then the cell's
 # strain, the crystal's mean stress and each grain's stress by ascending id; then the components.
@@ -22,6 +25,7 @@ class Experiment:
         times: the times of output: the load's, and 0 if the study lists it.
         component: the strain component that is reported.
         data: a file in the form that `simulate` writes, a data frame of that form, or None.
+        curve, grains: what [curve] and [grains] give, if anything.
     """
 
     name: str
@@ -29,6 +33,8 @@ class Experiment:
     times: Floats
     component: int
     data: Path | Any | None
+    curve: "CurvePoints | None" = None
+    grains: "GrainSteps | None" = None
 
     def applied_strain(self, time: float) -> float:
         """The reported component's strain, or NaN if its stress is controlled."""

@@ -4,6 +4,7 @@ import logging
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 
 from cpcal_helpers.arrays import Floats, Integers, Mask
 from cpcal_helpers.errors import InputError, suggestion
+from cpcal_helpers.materials.tensors import COMPONENTS, as_vector, from_vector
 from cpcal_helpers.readers.stress_table import StressTable, read_stress_table
 from cpcal_helpers.study.experiment import FIRST_GRAIN_ROW, MEAN_ROW, STRAIN_ROW, Experiment
 
@@ -31,9 +33,12 @@ class Measurements:
     """n numbers; every attribute has the shape (n,).
 
     Attributes:
-        source: "mean" or "grain" for a stress in MPa, "strain" for the specimen's strain.
+        source: "mean" for the mean stress in MPa, "strain" for the specimen's strain, or "grain".
         grain: the grain's id, where the source is "grain".
         step, row, component: the place in a result (see `experiment`).
+        is_elastic: whether a grain's value is its elastic strain, and not its stress in MPa.
+        is_deviatoric: whether it is a component of the deviator.
+        reference: the step whose value has been subtracted, or −1.
     """
 
     value: Floats
@@ -44,6 +49,21 @@ class Measurements:
     step: Integers
     row: Integers
     component: Integers
+    is_elastic: Mask
+    is_deviatoric: Mask
+    reference: Integers
+
+    @classmethod
+    def of(cls, value: Floats, **others: Any) -> "Measurements":
+        """Any attribute may be given once for all."""
+        usual = {"grain": 0, "is_elastic": False, "is_deviatoric": False, "reference": -1}
+        return cls(value=value, **{k: np.full(len(value), v) for k, v in (usual | others).items()})
+
+    @property
+    def quantity(self) -> NDArray[np.str_]:
+        """Names such as s11 and e23."""
+        kind = np.where(self.is_elastic | (self.source == "strain"), "e", "s")
+        return np.char.add(kind, np.take(COMPONENTS, self.component))
 
     def __len__(self) -> int:
         return len(self.value)
@@ -51,20 +71,61 @@ class Measurements:
     def where(self, keep: Mask | Integers) -> "Measurements":
         return Measurements(**{f.name: getattr(self, f.name)[keep] for f in fields(self)})
 
-    def select(self, result: Floats) -> Floats:
-        """(n,): what a result predicts."""
-        return result[self.step, self.row, self.component]
+    def select(self, result: Floats, compliance: Floats | None = None) -> Floats:
+        """(n,): what a result predicts. Elastic strains need a (grains, 6, 6) compliance."""
+        return self.from_tensors(self.tensors(result), compliance)
+
+    def tensors(self, result: Floats) -> Floats:
+        """(k, 6): all that these data need of a result, whatever the compliance."""
+        (step, row, reference), _ = self._places
+        return result[step, row] - (reference >= 0)[:, None] * result[reference, row]
+
+    def from_tensors(self, tensors: Floats, compliance: Floats | None) -> Floats:
+        """(n,): the rest of `select`."""
+        (_, row, _), place = self._places
+        own = tensors[place].astype(float)
+        if self.is_elastic.any():
+            if compliance is None:
+                raise ValueError("the data hold elastic strains; expected a compliance")
+            of_row = compliance[np.maximum(row - FIRST_GRAIN_ROW, 0)]
+            strains = from_vector((of_row @ as_vector(tensors)[..., None])[..., 0])
+            own[self.is_elastic] = strains[place[self.is_elastic]]
+        own[self.is_deviatoric] = deviator(own[self.is_deviatoric])
+        return own[np.arange(len(own)), self.component]
+
+    @cached_property
+    def _places(self) -> tuple[Integers, Integers]:
+        """The (3, k) distinct steps, rows and references, and which of them each datum has."""
+        return np.unique([self.step, self.row, self.reference], axis=1, return_inverse=True)
+
+
+def deviator(tensors: Floats) -> Floats:
+    """Of (..., 6) components."""
+    return tensors - tensors[..., :3].mean(axis=-1, keepdims=True) * (np.arange(6) < 3)
 
 
 def read_measurements(study: "Study") -> Measurements:
     """The data of all experiments, in an order that does not depend on the files' order."""
-    parts, first_step = [], 0
+    parts: list[Measurements] = []
+    first_step = 0
     for experiment in study.experiments:
         if experiment.data is not None:
             parts += _Matcher(study, experiment).measurements(first_step)
+        if experiment.curve or experiment.grains:
+            from cpcal_helpers.study import instrument_data
+
+            parts += instrument_data.of_curve(experiment, first_step)
+            parts += instrument_data.of_tables(study, experiment, first_step)
         first_step += len(experiment.times)
-    if not sum(map(len, parts)):
-        raise InputError("data: a calibration needs measurements; expected [data] with a file")
+    if not any(len(part) for part in parts):
+        raise InputError(
+            "data: a calibration needs measurements; expected [data], [curve] or [grains]"
+        )
+    if any(experiment.curve or experiment.grains for experiment in study.experiments):
+        for note in instrument_data.notes(study):
+            log.info(note)
+        for doubt in instrument_data.doubts(study):
+            log.warning(doubt)
     names = [field.name for field in fields(Measurements)]
     joined = Measurements(**{n: np.concatenate([getattr(p, n) for p in parts]) for n in names})
     return joined.where(np.lexsort((joined.component, joined.row, joined.step)))
@@ -95,20 +156,22 @@ class _Matcher:
         table, experiment = self._table, self._experiment
         step, row = self._steps(), self._rows()
         self._refuse(
-            (np.abs(table.stress) > _LARGEST_STRESS).any(axis=1),
+            np.nan_to_num(np.abs(table.stress)).max(axis=1) > _LARGEST_STRESS,
             lambda i: f"a stress of {np.nanmax(np.abs(table.stress[i])):g}; expected MPa, not Pa",
         )
 
+        self._refuse_repeats(step, row)
+
         def at(i: Integers, value: Floats, source: Any, rows: Any, component: Any) -> Measurements:
-            return Measurements(
-                value=value,
-                source=np.broadcast_to(source, i.shape),
-                experiment=np.full(i.shape, experiment.name),
+            return Measurements.of(
+                value,
+                source=source,
+                experiment=experiment.name,
                 time=experiment.times[step[i]],
                 grain=table.grain[i],
                 step=first_step + step[i],
-                row=np.broadcast_to(rows, i.shape),
-                component=np.broadcast_to(component, i.shape),
+                row=rows,
+                component=component,
             )
 
         kept = self._own & (table.is_mean | np.isin(table.grain, self._study.selected_grains))
@@ -131,6 +194,15 @@ class _Matcher:
             i = int(faulty.argmax())
             raise InputError(f"{self._name}, line {self._table.line[i]}: {fault(i)}")
 
+    def _refuse_repeats(self, step: Integers, row: Integers) -> None:
+        """The reader has compared the times as written, but rounding can make two of them one."""
+        i, component = np.nonzero(self._own[:, None] & np.isfinite(self._table.stress))
+        firsts = np.unique([step[i], row[i], component], axis=1, return_index=True)[1]
+        self._refuse(
+            np.isin(np.arange(len(step)), np.delete(i, firsts)),
+            lambda i: f"a value at time {self._experiment.times[step[i]]:g} is given twice",
+        )
+
     def _own_rows(self) -> Mask:
         named, names = self._table.experiment, [e.name for e in self._study.experiments]
         self._own = np.ones(len(self._table.time), bool)
@@ -140,7 +212,9 @@ class _Matcher:
             return self._own
         self._refuse(
             ~np.isin(named, names),
-            lambda i: f"the study has no experiment '{named[i]}'; {suggestion(named[i], names)}",
+            lambda i: (
+                f"the study has no experiment '{named[i]}'; {suggestion(str(named[i]), names)}"
+            ),
         )
         return named == self._experiment.name
 

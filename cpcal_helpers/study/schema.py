@@ -1,5 +1,6 @@
 """The sections of a study that have no module of their own, and the study as a whole."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -19,6 +20,8 @@ NOISE_KEYS = {
     "sigma_grain": _STRESS_NOISE,
     "sigma_strain": _STRAIN_NOISE,
     "discrepancy": _STRESS_NOISE,
+    "sigma_grain_strain": _STRAIN_NOISE,
+    "discrepancy_strain": _STRAIN_NOISE,
 }
 # float32 fields cannot do better than the lower end.
 _TOLERANCE = Domain("a relative tolerance of 5e-6 to 1e-2", 5e-6, 1e-2)
@@ -40,6 +43,8 @@ class NoiseSection(Section):
     sigma_grain: Annotated[Any, parameter(NOISE_KEYS["sigma_grain"])] = None
     sigma_strain: Annotated[Any, parameter(NOISE_KEYS["sigma_strain"])] = None
     discrepancy: Annotated[Any, parameter(NOISE_KEYS["discrepancy"])] = None
+    sigma_grain_strain: Annotated[Any, parameter(NOISE_KEYS["sigma_grain_strain"])] = None
+    discrepancy_strain: Annotated[Any, parameter(NOISE_KEYS["discrepancy_strain"])] = None
 
     @model_validator(mode="after")
     def _one_way(self) -> Self:
@@ -64,10 +69,28 @@ class CalibrationSection(Section):
     max_runs: Count | None = None
 
 
+def _has_instruments(table: Any) -> bool:
+    """Whether a study or experiment has a curve or grain tables, which can supply what it omits."""
+    return isinstance(table, Mapping) and any(table.get(k) is not None for k in ("curve", "grains"))
+
+
 class ExperimentSection(Section):
     name: Annotated[str, Field(pattern=r"^[A-Za-z][\w-]*$")]
-    loading: LoadingSection
+    loading: LoadingSection | None
     data: Any = None
+    curve: Any = None
+    grains: Any = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _path_from_instruments(cls, table: Any) -> Any:
+        return {"loading": None, **table} if _has_instruments(table) else table
+
+    @model_validator(mode="after")
+    def _loaded(self) -> Self:
+        if self.loading is None and not _has_instruments(dict(self)):
+            raise ValueError("expected a loading, a curve or grains")
+        return self
 
 
 class StudySection(Section):
@@ -78,16 +101,29 @@ class StudySection(Section):
     buffer: BufferSection | None = None
     loading: LoadingSection | None = None
     data: Any = None
+    curve: Any = None
+    grains: Any = None
     experiment: Annotated[list[ExperimentSection], Field(min_length=1)] | None = None
     selection: SelectionSection | None = None
     solver: SolverSection = Field(default_factory=SolverSection)
     noise: NoiseSection = Field(default_factory=NoiseSection)
     calibration: CalibrationSection = Field(default_factory=CalibrationSection)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _cell_from_instruments(cls, table: Any) -> Any:
+        listed = table.get("experiment")
+        tests = [table, *(listed if isinstance(listed, list | tuple) else [])]
+        return {"microstructure": None, **table} if any(map(_has_instruments, tests)) else table
+
     @model_validator(mode="after")
     def _one_way_to_load(self) -> Self:
-        if (self.loading is None) == (self.experiment is None):
-            raise ValueError("expected either [loading], or one or more [[experiment]]")
+        is_single = self.loading is not None or _has_instruments(dict(self))
+        if is_single == (self.experiment is not None):
+            raise ValueError(
+                "expected either [loading], or one or more [[experiment]]; [curve] and [grains] "
+                "go beside a loading or in its place"
+            )
         names = [experiment.name for experiment in self.experiment or []]
         if len(set(names)) < len(names):
             raise ValueError(f"experiment: expected a different name for each, got {names}")

@@ -200,7 +200,6 @@ def test_bad_data(study, row, message):
         _ = Study.load(study).measurements
 
 
-@pytest.mark.xfail(strict=True, reason="repeats are sought before times are matched")
 def test_a_value_cannot_count_twice_through_a_rounded_time(study):
     study.with_name("data.csv").write_text(f"{DATA}2.0001,0.008,mean,900\n")
     with pytest.raises(InputError, match="line 5"):

@@ -1,0 +1,70 @@
+"""The [curve] section: a testing machine's record, and how to read and prepare it."""
+
+from dataclasses import fields
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import PlainValidator, StrictBool
+
+from cpcal_helpers.materials.domains import MODULUS, Domain
+from cpcal_helpers.readers.curve import Curve, CurveOptions, read_curve
+from cpcal_helpers.study.curve_preparation import Preparation, PreparedCurve, prepare_curve
+from cpcal_helpers.study.loading import AXES
+from cpcal_helpers.study.priors import shown
+from cpcal_helpers.study.sections import Count, Section, quantity, word
+
+_MAX_STRAIN = Domain("a strain as a fraction (0.02 is 2%), above 0 and up to 0.25", 0, 0.25, False)
+
+
+def _column(value: Any) -> str | int:
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        raise ValueError(f"expected a column's name, or its number from 1, got {shown(value)}")
+    return value
+
+
+Column = Annotated[Any, PlainValidator(_column)]
+# Either range is far wider than any test's, and keeps quotients finite.
+Positive = Annotated[float, quantity(Domain("a number of 1e-6 to 1e9", 1e-6, 1e9))]
+Rate = Annotated[float, quantity(Domain("a rate per second, 1e-15 to 1e12", 1e-15, 1e12))]
+
+
+class CurveSection(Section):
+    """The attributes of `CurveOptions` and `Preparation`, and the cell's `axis` of load."""
+
+    file: Path
+    axis: Annotated[str, word(*AXES)] | None = None
+
+    sheet: str | None = None
+    specimen: Count | None = None
+    decimal: Annotated[str, word(".", ",")] | None = None
+    time_column: Column = None
+    strain_column: Column = None
+    stress_column: Column = None
+    time_unit: str | None = None
+    strain_unit: str | None = None
+    stress_unit: str | None = None
+    measure: Annotated[str, word("engineering", "true")] | None = None
+    area: Positive | None = None
+    width: Positive | None = None
+    thickness: Positive | None = None
+    diameter: Positive | None = None
+    gauge_length: Positive | None = None
+
+    max_strain: Annotated[float, quantity(_MAX_STRAIN)] | None = None
+    remove_toe: StrictBool | None = None
+    modulus: Annotated[float, quantity(MODULUS)] | None = None
+    points: Count | None = None
+    strain_rate: Rate | None = None
+    compare_as: Annotated[str, word("engineering", "true")] | None = None
+
+    def read(self, folder: Path, *, sets_path: bool) -> tuple[Curve, PreparedCurve]:
+        """The whole record, and the points to fit. Only a curve that `sets_path` needs a time."""
+        record = read_curve(folder / self.file, options=CurveOptions(**self._keys_of(CurveOptions)))
+        keys = self._keys_of(Preparation)
+        if record.time is None and not sets_path:
+            keys["strain_rate"] = 1.0
+        return record, prepare_curve(record, options=Preparation(**keys))
+
+    def _keys_of(self, options: Any) -> dict[str, Any]:
+        stated = {field.name: getattr(self, field.name) for field in fields(options)}
+        return {key: value for key, value in stated.items() if value is not None}

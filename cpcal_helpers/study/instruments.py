@@ -1,0 +1,199 @@
+"""An experiment from the files that its instruments wrote: [curve] and [grains]."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cpcal_helpers.arrays import Floats
+from cpcal_helpers.errors import InputError
+from cpcal_helpers.materials.lattices import LATTICES
+from cpcal_helpers.readers.curve import Curve
+from cpcal_helpers.readers.grains import GrainTable
+from cpcal_helpers.study import timeline
+from cpcal_helpers.study.curve_preparation import PreparedCurve
+from cpcal_helpers.study.curve_section import CurveSection
+from cpcal_helpers.study.experiment import Experiment
+from cpcal_helpers.study.grains_section import GrainsSection
+from cpcal_helpers.study.loading import AXES, LoadingSection
+from cpcal_helpers.study.recipes import CrystalRecipe
+from cpcal_helpers.study.sections import validated
+from cpcal_helpers.study.timeline import Timeline
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CurvePoints:
+    """The points to fit, (n,) each: the time on the experiment's path, the strain, and MPa."""
+
+    record: Curve
+    prepared: PreparedCurve
+    time: Floats
+    strain: Floats
+    stress: Floats
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class GrainSteps:
+    """The grain tables of an experiment, which are read when first needed.
+
+    Attributes:
+        time: (steps,), on the experiment's path.
+        applied: (steps,), the applied stress in MPa; NaN where unknown.
+    """
+
+    section: GrainsSection
+    folder: Path
+    time: Floats
+    applied: Floats
+
+    @cached_property
+    def first_table(self) -> GrainTable:
+        return self.section.table(self.section.steps[0], self.folder)
+
+    def tables(self) -> list[GrainTable]:
+        later = (self.section.table(step, self.folder) for step in self.section.steps[1:])
+        return [self.first_table, *later]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Context:
+    """What an experiment needs of its study.
+
+    Attributes:
+        values: typical values of the parameters.
+        is_isotropic: whether the cell is alike along all axes, so that none need be stated.
+    """
+
+    folder: Path
+    crystals: Sequence[CrystalRecipe]
+    values: Mapping[str, float]
+    is_isotropic: bool
+
+
+def instrumented(name: str, stated: Any, where: str, context: Context) -> Experiment:
+    """`stated` has `loading`, `curve` and `grains`, and `where` comes before their keys."""
+    curve = grains = None
+    if stated.curve is not None:
+        curve = validated(CurveSection, stated.curve, where + "curve")
+    if stated.grains is not None:
+        grains = validated(GrainsSection, stated.grains, where + "grains")
+    try:
+        grains = grains and _with_symmetry(grains, context.crystals)
+        return _experiment(name, stated.loading, curve, grains, context)
+    except InputError as error:
+        raise InputError(f"{where[:-1]}: {error}" if where else str(error)) from None
+
+
+def youngs_modulus(crystals: Sequence[CrystalRecipe], values: Mapping[str, float]) -> float:
+    """MPa: Hill's estimate without texture, for equal shares of the phases."""
+    stiffness = np.array([crystal.stiffness(values) for crystal in crystals])
+    voigt = np.diag(stiffness.mean(axis=0))
+    reuss = np.diag(np.linalg.inv(stiffness).mean(axis=0))
+    shear, bulk = (voigt[:5].mean() + 1 / reuss[:5].mean()) / 4, (voigt[5] + 1 / reuss[5]) / 6
+    return float(9 * bulk * shear / (3 * bulk + shear))
+
+
+def _experiment(
+    name: str,
+    loading: LoadingSection | None,
+    curve: CurveSection | None,
+    grains: GrainsSection | None,
+    context: Context,
+) -> Experiment:
+    axis = _axis(loading, curve, grains, context)
+    _refuse_second_path(loading, curve, grains)
+    read = curve.read(context.folder, sets_path=loading is None) if curve else None
+    if loading is not None:
+        line = Timeline.of(loading.load(), axis)
+        line = timeline.with_curve(line, read[1]) if read else line
+    elif read is not None:
+        line = timeline.of_curve(read[1], axis)
+    elif grains is not None:
+        line = timeline.of_steps(grains)
+
+    steps = None
+    if grains is not None:
+        if loading or read:
+            line = timeline.with_steps(line, grains.steps, read, own=loading is None)
+        modulus = youngs_modulus(context.crystals, context.values)
+        line = timeline.with_unloads(line, grains.steps, modulus)
+        if (same := np.diff(line.table_times) <= 0).any():
+            raise InputError(
+                f"grains.steps[{same.argmax() + 2}]: it falls on the step above; expected one "
+                "table for each point of the load path"
+            )
+        steps = GrainSteps(
+            section=grains, folder=context.folder, time=line.table_times, applied=line.applied
+        )
+    listed = [*line.table_times[:1], *line.point_times[:1], *(loading.time[:1] if loading else [])]
+    return Experiment(
+        name=name,
+        load=line.load,
+        times=line.path[0][0 if 0 in listed else 1 :],
+        component=axis,
+        data=None,
+        curve=_points(*read, line.point_times) if read else None,
+        grains=steps,
+    )
+
+
+def _points(record: Curve, prepared: PreparedCurve, times: Floats) -> CurvePoints:
+    kept, notes = np.flatnonzero(np.isfinite(times)), prepared.notes
+    if beyond := len(prepared.time) - len(times):
+        notes += (f"Left out {beyond} points past the first leg of [loading] or of the curve.",)
+    if disturbed := len(times) - len(kept):
+        notes += (f"Left out {disturbed} points just after the unloads that the curve lacks.",)
+    time, strain, stress = times[kept], prepared.strain[kept], prepared.stress[kept]
+    return CurvePoints(
+        record=record, prepared=prepared, time=time, strain=strain, stress=stress, notes=notes
+    )
+
+
+def _axis(
+    loading: LoadingSection | None,
+    curve: CurveSection | None,
+    grains: GrainsSection | None,
+    context: Context,
+) -> int:
+    """The loaded component, on which all who state it must agree."""
+    stated = {
+        "loading.axis": loading and loading.component,
+        "curve.axis": curve and curve.axis and AXES.index(curve.axis),
+        "grains.load_axis": grains and grains.component,
+    }
+    axes = {key: axis for key, axis in stated.items() if isinstance(axis, int)}
+    if len(set(axes.values())) > 1:
+        names = [*AXES, "yz", "xz", "xy"]
+        listed = ", ".join(f"{names[axis]} by {key}" for key, axis in axes.items())
+        frame = "; grains.frame turns the tables into the cell's frame" if grains else ""
+        raise InputError(f"the cell is loaded along {listed}; expected one axis{frame}")
+    if not axes and not context.is_isotropic:
+        raise InputError("curve.axis: missing; expected the cell's axis of load: x, y or z")
+    return next(iter(axes.values()), AXES.index("z"))
+
+
+def _refuse_second_path(
+    loading: LoadingSection | None, curve: CurveSection | None, grains: GrainsSection | None
+) -> None:
+    """These keys shape the load path. Where another section sets it they would do nothing."""
+    if loading and curve and curve.strain_rate:
+        raise InputError("curve.strain_rate: [loading] sets the rate; expected only one of them")
+    if grains and (loading or curve) and (grains.strain_rate or grains.stress_rate):
+        raise InputError("grains: [loading] or [curve] sets the rate; expected no rate here")
+    if grains and loading and any(step.unload_to is not None for step in grains.steps):
+        raise InputError(
+            "grains.steps: unload_to cannot change [loading]; expected the unload in [loading], "
+            "and the step's time"
+        )
+
+
+def _with_symmetry(grains: GrainsSection, crystals: Sequence[CrystalRecipe]) -> GrainsSection:
+    """An extract of a MIDAS table does not show its symmetry, but the study does."""
+    known = sorted({LATTICES[crystal.lattice].symmetry for crystal in crystals})
+    if grains.symmetry not in (None, *known):
+        raise InputError(f"grains.symmetry: expected {known[0]}, as crystal.lattice is")
+    return grains.model_copy(update={"symmetry": known[0]}) if len(known) == 1 else grains
