@@ -1,6 +1,6 @@
 """The solver side by side with Materialite, and against its own targets. Needs an idle machine.
 
-    python benchmarks/solver.py [--quick]
+    python benchmarks/solver.py [--only table own latent calibration]
 
 Every row is a fresh process on one thread. cpcal first solves a tiny cell, so that loading the
 compiled code is not timed; each timed solve starts cold, and the median of three is given.
@@ -24,6 +24,7 @@ from cpcal_helpers.solver import planning
 
 SMALL, MEDIUM, PAPER = (16, 2, 40), (32, 3, 300), (64, 6, 300)  # size, buffer, grains
 TENFOLD = (138, 13, 300)  # 138×164×164 has 10.04 times the voxels of 64×76×76
+START_UP = 20  # seconds, ample for a process to import Materialite and generate the cell
 
 
 def measure(cell, solver="cpcal", threads=1, repeats=3, step_error=None, **sections):
@@ -139,51 +140,48 @@ def own_targets(targets):
     targets.at_most("A second start on a small cell, s", second_start(), 3)
 
 
-def main(quick):
-    common.print_machine()
-    targets = common.Targets()
-    print_header(
-        "Grid",
-        "Solver",
-        "Time, s",
-        "× cpcal",
-        "Memory, MB",
-        "Difference, MPa",
-        "Round trips",
-        "Bare FFTs",
-    )
-    for cell, wanted in [(SMALL, None), (MEDIUM, 20), (PAPER, 50)][: 1 if quick else 3]:
+def table(targets):
+    names = ["Time, s", "× cpcal", "Memory, MB", "Difference, MPa", "Round trips", "Bare FFTs"]
+    print_header("Grid", "Solver", *names)
+    for cell, wanted in [(SMALL, 20), (MEDIUM, 20), (PAPER, 50)]:
         ours, theirs = side_by_side(cell)
-        name = "×".join(map(str, ours["shape"]))
-        targets.at_most(f"{name}: difference from Materialite, MPa", difference(ours, theirs), 0.5)
-        if wanted:
-            targets.at_least(
-                f"{name}: times Materialite", theirs["seconds"] / ours["seconds"], wanted
-            )
-    if not quick:
-        targets.at_most(
-            "A calibration over one Materialite solve", whole_calibration() / theirs["seconds"], 1
-        )
-        ours, theirs = (run(MEDIUM, solver=solver, latent=1.4) for solver in ("cpcal", "continuum"))
-        print(f"\nLatent hardening: {ours['seconds']:.2f} s against {theirs['seconds']:.1f} s.")
-        targets.at_least(
-            "32×38×38, latent hardening: times Materialite", theirs["seconds"] / ours["seconds"], 25
-        )
-        targets.at_most(
-            "32×38×38, latent hardening: difference, MPa", difference(ours, theirs), 0.5
-        )
-    own_targets(targets)
-    targets.finish()
+        against_materialite(targets, "×".join(map(str, ours["shape"])), ours, theirs, wanted)
+
+
+def latent(targets):
+    """A resistance for each slip system."""
+    ours, theirs = (run(MEDIUM, solver=solver, latent=1.4) for solver in ("cpcal", "continuum"))
+    print(f"\nLatent hardening: {ours['seconds']:.2f} s against {theirs['seconds']:.1f} s.")
+    against_materialite(targets, "32×38×38, latent hardening", ours, theirs, 25)
+
+
+def against_materialite(targets, name, ours, theirs, wanted):
+    targets.at_least(f"{name}: times Materialite", theirs["seconds"] / ours["seconds"], wanted)
+    targets.at_most(f"{name}: difference, MPa", difference(ours, theirs), 0.5)
+
+
+def calibration(targets):
+    """A whole calibration, then one Materialite solve, which is stopped once it has lost."""
+    seconds = whole_calibration()
+    try:
+        theirs = run(PAPER, solver="continuum", timeout=seconds + START_UP)["seconds"]
+    except subprocess.TimeoutExpired:
+        print(f"Materialite had not finished one solve after {seconds + START_UP:.0f} s.")
+        theirs = np.inf
+    targets.at_least("A calibration beats one Materialite solve", seconds < theirs, 1)
 
 
 if __name__ == "__main__":
+    parts = {"table": table, "own": own_targets, "latent": latent, "calibration": calibration}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--quick", action="store_true", help="run Materialite on the small grid only"
-    )
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--task", type=json.loads, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.task:
         print(json.dumps(measure(**options.task)))
     else:
-        main(options.quick)
+        common.print_machine()
+        collected = common.Targets()
+        for part in options.only:
+            parts[part](collected)
+        collected.finish()

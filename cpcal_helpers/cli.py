@@ -135,7 +135,9 @@ def _parser() -> argparse.ArgumentParser:
         description="Bayesian calibration of crystal plasticity models.",
         epilog="Exit status: 0 done, 2 bad input, 3 finished but not to be trusted, 1 anything else.",
     )
-    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    parser.add_argument(
+        "--version", action=_Version, nargs=0, default=argparse.SUPPRESS, help="show the version"
+    )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(function: object, name: str, purpose: str) -> Callable[..., object]:
