@@ -7,6 +7,7 @@ docs/experiment.md gives their sources, and discusses the results.
 """
 
 import argparse
+import logging
 import tempfile
 from pathlib import Path
 
@@ -20,41 +21,27 @@ from cpcal_helpers.plots.predictions import against_measured
 
 # One rate cannot tell m from the strength, so m is fixed, and the strengths go with it.
 FCC = {"lattice": "fcc", "reference_rate": 1e-3, "m": 20.0}
-# Round values for an austenitic steel and for Invar. Neither was measured on these specimens.
+# Assumed, not measured: values usual for an austenitic steel, and ones that give Invar 140 GPa.
 STEEL = {"C11": 205e3, "C12": 138e3, "C44": 126e3}
-INVAR = {"C11": 152e3, "C12": 88e3, "C44": 97e3}
-CELL = {"shape": [12, 12, 12], "grains": 200}
+INVAR = {"C11": 136e3, "C12": 79e3, "C44": 86e3}
 SIGMA = {"sigma": {"log_uniform": [0.1, 100]}}
 STRESSES = [0, 50, 100, 175, 200, 225, 230, 235, 250]
 
 
-def voce(tau0, tau1, theta0, theta1):
-    return {
-        "hardening": "voce",
-        "tau0": {"uniform": tau0},
-        "tau1": {"uniform": tau1},
-        "theta0": {"log_uniform": theta0},
-        "theta1": {"uniform": theta1},
-    }
-
-
 def steel_304l(folder):
+    """Ten points do not resolve the knee, so its sharpness, theta0, is fixed."""
+    law = {"tau0": {"uniform": [30, 100]}, "tau1": {"uniform": [10, 80]}, "theta0": 15e3}
+    law |= {"hardening": "voce", "theta1": {"uniform": [0, 1000]}}
     file = folder / "curves/sandia_304L_R1S1.dat"
-    return Study(
-        microstructure=CELL,
-        crystal=FCC | STEEL | voce([30, 130], [5, 80], [1e3, 1e5], [0, 1500]),
-        curve={"file": file, "stress_unit": "ksi", "time_unit": "s"},
-        noise=SIGMA,
-    )
+    curve = {"file": file, "stress_unit": "ksi", "time_unit": "s"}
+    return Study(crystal=FCC | STEEL | law, curve=curve, noise=SIGMA)
 
 
 def invar(folder):
-    return Study(
-        microstructure=CELL,
-        crystal=FCC | INVAR | voce([50, 400], [50, 400], [1e4, 1e6], [0, 5000]),
-        curve={"file": folder / "curves/zwick_invar.TRA", "modulus": 140e3, "points": 20},
-        noise=SIGMA,
-    )
+    law = {"tau0": {"uniform": [50, 300]}, "tau1": {"uniform": [80, 330]}, "hardening": "voce"}
+    law |= {"theta0": {"log_uniform": [3e4, 3e5]}, "theta1": {"uniform": [0, 3000]}}
+    curve = {"file": folder / "curves/zwick_invar.TRA", "modulus": 140e3, "points": 20}
+    return Study(crystal=FCC | INVAR | law, curve=curve, noise=SIGMA)
 
 
 def graintrace(folder):
@@ -147,6 +134,8 @@ if __name__ == "__main__":
     options = parser.parse_args()
     if unknown := set(options.cases) - set(CASES):
         parser.error(f"unknown case {unknown.pop()}; expected {', '.join(CASES)}")
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("cpcal").setLevel(logging.INFO)
     common.print_machine()
     with tempfile.TemporaryDirectory() as scratch:
         for case in options.cases:
