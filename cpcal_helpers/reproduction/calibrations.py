@@ -53,7 +53,7 @@ def study_and_store(results: Results, name: str, model: str, **keys: Any) -> tup
     if name == "stage-one":
         sizes["particles"] = preset.stage_one_particles
     if model == "direct":
-        sizes["particles"] = preset.direct_particles
+        sizes = {"particles": preset.direct_particles, "moves": preset.direct_moves}
     if case.surrogate:
         sizes |= {"training_runs": preset.training_runs, **asdict(best_network(results, case.data))}
     store = DESIGN_STORE if case.surrogate else f"{name}.{model}"

@@ -129,7 +129,7 @@ def _ridge(draws: pd.DataFrame) -> Finding:
 
 def _softening(draws: Mapping[str, pd.DataFrame]) -> Finding:
     before, after = ((draws[name]["ratio"] > 1).mean() for name in ("stage-one", "stage-two"))
-    return _verdict(after < 0.001), (
+    return _verdict(after < 0.001 <= before, in_part=after < 0.001), (
         f"Ratio exceeds 1 in {before:.2%} of stage one's draws and {after:.2%} of stage two's."
     )
 

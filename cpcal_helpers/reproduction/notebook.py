@@ -4,10 +4,12 @@ import ast
 import inspect
 from collections.abc import Mapping
 from importlib.metadata import version
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import PIL.Image
 from IPython import get_ipython
 from IPython.display import HTML, Image, Markdown, display
 from matplotlib.figure import Figure
@@ -16,7 +18,8 @@ from cpcal_helpers.reproduction.calibrations import MODELS
 from cpcal_helpers.reproduction.results import Results, one_of, preset_named, write_text
 from cpcal_helpers.runs.atomic import write_atomically
 
-_DOTS_PER_INCH = 110  # sharp on a screen, and an executed notebook stays below 1 MB
+# Sharp on a screen, while an executed notebook stays below 1 MB.
+_DOTS_PER_INCH, _MOST_IMAGE_BYTES = 110, 120_000
 
 
 class Notebook(Results):
@@ -60,7 +63,7 @@ class Notebook(Results):
         """Display a figure, and keep it as figures/NAME.png."""
         path = self.out / "figures" / f"{name}.png"
         write_atomically(path, lambda draft: figure.savefig(draft, dpi=_DOTS_PER_INCH))
-        display(Image(path.read_bytes(), format="png", alt=name.replace("-", " ")))
+        display(Image(_compact(path), format="png", alt=name.replace("-", " ")))
 
     def keep(self, table: pd.DataFrame, name: str) -> None:
         """Write a table as tables/NAME.csv and, for LaTeX with booktabs, tables/NAME.tex."""
@@ -78,6 +81,15 @@ def say(text: str) -> None:
 def tabulate(table: pd.DataFrame) -> None:
     """Display a whole table, to four digits."""
     display(HTML(table.to_html(float_format=_rounded, border=0)))
+
+
+def _compact(path: Path) -> bytes:
+    """A PNG file's bytes; a large one, full of dots or curves, in 256 colours."""
+    if path.stat().st_size <= _MOST_IMAGE_BYTES:
+        return path.read_bytes()
+    with PIL.Image.open(path) as image, BytesIO() as smaller:
+        image.convert("RGB").quantize().save(smaller, "png")
+        return smaller.getvalue()
 
 
 def _rounded(value: float) -> str:

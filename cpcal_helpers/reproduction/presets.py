@@ -32,6 +32,7 @@ class Preset:
     stage_one_particles: int = 40_000
     particles: int = 8000
     direct_particles: int = 1288
+    direct_moves: int = 5
     target_ess: float = 0.8
     direct: tuple[str, ...] = ()
     noise_draws: int = 100
@@ -47,12 +48,13 @@ SMOKE = Preset(
     min_voxels=4,
     min_edge_distance=0,
     training_runs=100,
-    layers=((50,), (50, 50)),
+    layers=((50,),),
     alphas=(1e-2,),
     learning_rates=(1e-1, 1e-2),
     stage_one_particles=1000,
     particles=2000,
-    direct_particles=32,
+    direct_particles=24,  # enough to run, too few to converge
+    direct_moves=3,
     target_ess=0.5,
     direct=("stage-two",),
     noise_draws=3,
@@ -71,7 +73,9 @@ LAPTOP = Preset(
     learning_rates=(1e-2, 1e-3),
     stage_one_particles=10_000,
     particles=4000,
-    direct_particles=80,
+    # For the same solves, more particles hold the ridge better than more moves do.
+    direct_particles=150,
+    direct_moves=3,
     noise_draws=20,
     grids=(8, 12, 16, 24, 32, 48),
 )

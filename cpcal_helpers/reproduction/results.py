@@ -100,7 +100,8 @@ class Results:
         """The smoke preset's cell, where the solver itself is affordable, with our samplers."""
         if self.preset.size == SMOKE.size:
             return self
-        kept = {name: getattr(self.preset, name) for name in ("direct_particles", "target_ess")}
+        names = ("direct_particles", "direct_moves", "target_ess")
+        kept = {name: getattr(self.preset, name) for name in names}
         options: dict[str, Any] = {"workers": self.workers, "cluster": self.cluster}
         return Results(self.out, replace(SMOKE, **kept), seed=self.seed, part="small", **options)
 

@@ -85,6 +85,8 @@ def execute(source: Path, target: Path, parameters: dict[str, Any]) -> str:
             cwd=target.parent,
             kernel_name="python3",
             kernel_manager_class=_ThisPython,
+            # A kernel is interrupted as it is shut down, and at times logs that as an error.
+            extra_arguments=["--IPKernelApp.log_level=CRITICAL"],
             progress_bar=False,
             request_save_on_cell_execute=False,
             stderr_file=sys.stderr if sys.stderr.isatty() else None,  # the notebook's own bars
