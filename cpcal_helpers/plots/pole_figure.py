@@ -29,15 +29,15 @@ def pole_figure_map(cell: Cell, observed: Integers) -> Figure:
     cube, section, key = figure.subplots(1, 3, width_ratios=[3, 3, 1.7])
     _faces(cube, colours)
 
-    middle = grain_map.shape[0] // 2
-    faded = np.isin(grain_map.grain[middle], observed, invert=True)[..., None]
-    shown = np.where(faded, 0.8 + 0.2 * colours[middle], colours[middle])
+    seen = np.isin(grain_map.grain, observed)
+    x = seen.sum(axis=(1, 2)).argmax()  # the section that shows most of the observed grains
+    shown = np.where(seen[x, ..., None], 0.9 * colours[x], 0.88 + 0.12 * colours[x])
     widths = [(gap // 2, gap // 2) for gap in cell.gap[1:]]
     padded = np.pad(shown, [*widths, (0, 0)], constant_values=to_rgb(style.GREY)[0])
     section.imshow(padded.swapaxes(0, 1), origin="lower", interpolation="nearest")
 
     _key(key)
-    titles = "the crystal", "mid-section: observed grains strong, buffer grey", "direction along x"
+    titles = "the crystal", "section: observed grains strong, buffer grey", "direction along x"
     for axes, text in zip(figure.axes, titles, strict=True):
         axes.set_aspect("equal")
         axes.set_axis_off()
@@ -47,7 +47,7 @@ def pole_figure_map(cell: Cell, observed: Integers) -> Figure:
 
 def _faces(axes: Axes, colours: Floats) -> None:
     shape = colours.shape[:3]
-    corners = np.moveaxis(np.indices(np.add(shape, 1)), 0, -1) @ _ISOMETRIC
+    corners = np.moveaxis(np.indices([n + 1 for n in shape]), 0, -1) @ _ISOMETRIC
     for axis, name in enumerate("xyz"):
         x, y = np.moveaxis(corners.take(-1, axis), -1, 0)
         axes.pcolormesh(x, y, colours.take(-1, axis) * (0.9, 0.8, 1.0)[axis])
