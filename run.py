@@ -2,6 +2,7 @@
 
 python run.py          calibrate the example study in two stages
 python run.py test     run the tests; further arguments go to pytest
+python run.py lab      open the notebooks in JupyterLab
 python run.py setup    only set up
 """
 
@@ -46,6 +47,9 @@ def main(arguments: "list[str]") -> int:
     if command == "test":
         install("test")
         return call(PYTHON, "-m", "pytest", "--numprocesses=auto", "--dist=loadgroup", *rest)
+    if command == "lab":
+        install("lab")
+        return call(PYTHON, "-m", "jupyterlab", "notebooks", *rest)
     if command == "setup":
         install(",".join(rest))
         return 0

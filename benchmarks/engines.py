@@ -25,25 +25,37 @@ from cpcal_helpers.runs.workers import open_workers
 WORKERS = 2
 
 
-def scaling(targets, folder):
-    """A design over the published prior at 32×38×38, saved as it runs. Start-up is not timed."""
+def scaling(targets, folder, rounds=3):
+    """A design over the published prior at 32×38×38, saved as it runs. Start-up is not timed.
+
+    Both clusters stay up and take turns, which spreads a drift of the machine over both.
+    """
     study = published(32, 3, 300, crystal=CRYSTAL | PRIORS)
     space = MaterialSpace(study)
-    model = FullField.of(study, space.spanning(1), tolerance=4e-4)
-    warm_up, design = np.split(space.vectors(latin_hypercube(52, 4, np.random.default_rng(0))), [4])
+    model = FullField.of(study, space.spanning(1), tolerance=1e-4)
+    points = space.vectors(latin_hypercube(34, 4, np.random.default_rng(0)))
+    warm_up, design = np.split(points, [4])
 
-    seconds = {}
-    for engines in (1, WORKERS):
-        with open_workers(workers=engines, cluster="mpi") as workers:
-            store = RunStore(folder / str(engines))
-            runner = Runner(workers, store, progress=False)
-            runner.run(model, warm_up, select=np.copy, label="")
-            seconds[engines], _ = timed(runner.run, model, design, select=np.copy, label="")
+    def seconds(workers):
+        store = RunStore(Path(tempfile.mkdtemp(dir=folder)))
+        runner = Runner(workers, store, progress=False)
+        wall, _ = timed(runner.run, model, design, select=np.copy, label="")
         each = [store.load(model.key, point).seconds for point in design]
-        print(
-            f"{engines}: {seconds[engines]:.1f} s for {len(each)} solves of {min(each):.2f} to {max(each):.2f} s"
+        busy = sum(each) / wall / workers.count
+        print_row(
+            workers.count, f"{wall:.1f}", f"{min(each):.2f} to {max(each):.2f}", f"{busy:.1%}"
         )
-    targets.at_least("Two engines against one", seconds[1] / seconds[WORKERS], 1.8)
+        return wall
+
+    print_header("Engines", "Time, s", "Solves, s", "Engines busy")
+    with (
+        open_workers(workers=1, cluster="mpi") as one,
+        open_workers(workers=2, cluster="mpi") as two,
+    ):
+        for workers in (one, two):
+            Runner(workers, None, progress=False).run(model, warm_up, select=np.copy, label="")
+        ratios = [seconds(one) / seconds(two) for _ in range(rounds)]
+    targets.at_least("Two engines against one", np.median(ratios), 1.8)
 
 
 def kills(targets, folder, count=20):

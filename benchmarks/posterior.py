@@ -73,9 +73,7 @@ def rank_of_truth(seed):
 def coverage(targets, truths=60):
     table = pd.DataFrame(side_by_side(rank_of_truth, range(truths)))
     runs = table.pop("runs")
-    print(
-        f"{table.pop('trusted').sum()} of {truths} trusted, after {runs.min()} to {runs.max()} runs."
-    )
+    print(f"{table.pop('trusted').sum()} of {truths} trusted, in {runs.min()} to {runs.max()} runs")
     low, high = binom.interval(0.99, truths, 0.9)  # 99% for each of five makes 95% for all
     for name, ranks in table.items():
         covered = ranks.between(0.05, 0.95).sum()

@@ -1,6 +1,6 @@
 """The solver side by side with Materialite, and against its own targets. Needs an idle machine.
 
-    python benchmarks/solver.py [--only table own latent calibration]
+    python benchmarks/solver.py [--only table own tenfold latent calibration]
 
 Every row is a fresh process on one thread. cpcal first solves a tiny cell, so that loading the
 compiled code is not timed; each timed solve starts cold, and the median of three is given.
@@ -24,6 +24,7 @@ from cpcal_helpers.solver import planning
 
 SMALL, MEDIUM, PAPER = (16, 2, 40), (32, 3, 300), (64, 6, 300)  # size, buffer, grains
 TENFOLD = (138, 13, 300)  # 138×164×164 has 10.04 times the voxels of 64×76×76
+TINY = {"shape": [2, 2, 98], "grains": 4}  # long enough to need every kernel of the transform
 START_UP = 20  # seconds, ample for a process to import Materialite and generate the cell
 
 
@@ -40,7 +41,7 @@ def measure(cell, solver="cpcal", threads=1, repeats=3, step_error=None, **secti
         seconds, (stress, trips) = timed(materialite_stresses, study, operator=solver)
     else:
         planning.STEP_ERROR = step_error or planning.STEP_ERROR
-        simulate(published(4, 1, 4, **sections))
+        simulate(published(4, 1, 4, **sections | {"microstructure": TINY}))
         runs = [timed(simulate, study, threads=threads) for _ in range(repeats)]
         seconds, result = statistics.median(run[0] for run in runs), runs[0][1]
         stress, trips = result.grain_stress, result.cost.round_trips
@@ -111,33 +112,47 @@ def whole_calibration():
         command = [*common.CPCAL, "calibrate", "study.toml", "--out", ".", "--workers", "2"]
         seconds, _ = timed(subprocess.run, command, cwd=folder, check=True)
         run = json.loads((folder / "run.json").read_text())
-    print(
-        f"{len(data)} data: {run['full_field_runs']} full and {run['coarse_runs']} coarse runs, {seconds:.0f} s."
-    )
+    runs = f"{run['full_field_runs']} full and {run['coarse_runs']} coarse runs"
+    print(f"{len(data)} data: {runs}, {seconds:.0f} s.")
     return seconds
+
+
+def in_turn(calls, rounds):
+    """The median seconds of each call. Taking turns spreads a drift of the machine over all."""
+    return np.median([[timed(call)[0] for call in calls] for _ in range(rounds)], axis=0)
 
 
 def own_targets(targets):
     """cpcal against itself, at the published size."""
-    one, two = run(PAPER, repeats=5), run(PAPER, threads=2, repeats=5)
-    print(f"\nOne thread {one['seconds']:.2f} s, two threads {two['seconds']:.2f} s.")
-    targets.at_least("Two threads against one", one["seconds"] / two["seconds"], 1.6)
-    targets.at_most("Two threads: difference, MPa", difference(one, two), 0.5)
-    targets.at_most("Peak memory, MB", one["megabytes"], 500)
+    alone = run(PAPER, repeats=1)
+    targets.at_most("Peak memory, MB", alone["megabytes"], 500)
 
-    accurate = run(PAPER, settings={})
+    euler, accurate = published(*PAPER), published(*PAPER, solver={})
+    stress = simulate(euler, threads=2).grain_stress
+    targets.at_most("Two threads: difference, MPa", np.abs(stress - alone["stress"]).max(), 0.5)
+    simulate(published(4, 1, 4, solver={}))
+    calls = [lambda: simulate(euler), lambda: simulate(euler, threads=2)]
+    one, two = in_turn(calls, 7)
+    print(f"\nOne thread {one:.2f} s, two threads {two:.2f} s.")
+    targets.at_least("Two threads against one", one / two, 1.6)
+
+    before, slower = in_turn([calls[0], lambda: simulate(accurate)], 2)
+    targets.at_most("`accurate` against `euler`: time", slower / before, 2)
     converged = run(PAPER, settings={"tolerance": 5e-5}, step_error=2e-5, repeats=1, threads=2)
-    print(f"`accurate` {accurate['seconds']:.2f} s in {accurate['megabytes']:.0f} MB.")
-    targets.at_most("`accurate` against `euler`: time", accurate["seconds"] / one["seconds"], 2)
-    targets.at_most("`accurate`: error, MPa", difference(accurate, converged), 1.5)
-
-    large = run(TENFOLD, repeats=1)
-    print(
-        f"138×164×164: {large['seconds']:.1f} s, {large['megabytes']:.0f} MB, {large['trips']:g} round trips."
-    )
-    targets.at_most("Ten times the voxels: time", large["seconds"] / one["seconds"], 14)
-    targets.at_most("Ten times the voxels: memory", large["megabytes"] / one["megabytes"], 11)
+    error = np.abs(simulate(accurate, threads=2).grain_stress - converged["stress"]).max()
+    targets.at_most("`accurate`: error, MPa", error, 1.5)
     targets.at_most("A second start on a small cell, s", second_start(), 3)
+
+
+def tenfold(targets):
+    """The large cell, between two measurements of the published one."""
+    before, large, after = run(PAPER), run(TENFOLD, repeats=1), run(PAPER)
+    usual = (before["seconds"] + after["seconds"]) / 2
+    print(
+        f"\nTenfold: {large['seconds']:.1f} s, {large['megabytes']:.0f} MB; usual: {usual:.2f} s."
+    )
+    targets.at_most("Ten times the voxels: time", large["seconds"] / usual, 14)
+    targets.at_most("Ten times the voxels: memory", large["megabytes"] / before["megabytes"], 11)
 
 
 def table(targets):
@@ -172,7 +187,13 @@ def calibration(targets):
 
 
 if __name__ == "__main__":
-    parts = {"table": table, "own": own_targets, "latent": latent, "calibration": calibration}
+    parts = {
+        "table": table,
+        "own": own_targets,
+        "tenfold": tenfold,
+        "latent": latent,
+        "calibration": calibration,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--task", type=json.loads, help=argparse.SUPPRESS)

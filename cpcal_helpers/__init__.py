@@ -11,6 +11,7 @@ from cpcal_helpers.errors import ConvergenceError, CpcalError, InputError
 if TYPE_CHECKING:
     from cpcal_helpers.calibration.calibrate import calibrate
     from cpcal_helpers.calibration.posterior import Posterior
+    from cpcal_helpers.calibration.record import predict
     from cpcal_helpers.materials.microstructure import Microstructure
     from cpcal_helpers.simulation import Simulation, simulate
     from cpcal_helpers.study.study import Study
@@ -24,6 +25,7 @@ __all__ = [
     "Simulation",
     "Study",
     "calibrate",
+    "predict",
     "simulate",
 ]
 
@@ -34,6 +36,7 @@ _HOMES = {
     "Simulation": "simulation",
     "Study": "study.study",
     "calibrate": "calibration.calibrate",
+    "predict": "calibration.record",
     "simulate": "simulation",
 }
 

@@ -99,9 +99,8 @@ def _init(options: argparse.Namespace) -> int:
     from cpcal_helpers.example import write_example
 
     study = write_example(options.folder)
-    print(
-        f"Wrote {study} and its data. Next:\n  cpcal calibrate {study} --out {options.folder / 'results'}"
-    )
+    print(f"Wrote {study} and its data. Next:")
+    print(f"  cpcal calibrate {study} --out {options.folder / 'results'}")
     return DONE
 
 
@@ -133,7 +132,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="cpcal",
         description="Bayesian calibration of crystal plasticity models.",
-        epilog="Exit status: 0 done, 2 bad input, 3 finished but not to be trusted, 1 anything else.",
+        epilog="Exit status: 0 done, 2 bad input, 3 done but not to be trusted, 1 anything else.",
     )
     parser.add_argument(
         "--version", action=_Version, nargs=0, default=argparse.SUPPRESS, help="show the version"

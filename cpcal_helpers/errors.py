@@ -9,7 +9,7 @@ class CpcalError(Exception):
 
 
 class InputError(CpcalError, ValueError):
-    """Bad input. The message has the file, the key or line, and what was expected. Exit status 2."""
+    """Bad input. The message names the file, key or line, and what was expected. Exit status 2."""
 
 
 class ConvergenceError(CpcalError):

@@ -38,6 +38,7 @@ def made_up_posterior(*, samples=None, fit=None, stage_one=None, **changes):
     steps = [{"phi": [0.01, 0.2, 1.0], "mutation_ratio": [0.9, 0.8, 0.7], "log_evidence": -12.5}]
     run = {
         "trusted": True,
+        "caveat": "A surrogate's bias is not checked.",
         "checks": [{"name": "moves", "passed": True, "evidence": "All moved.", "remedy": "Wait."}],
         "model": "emulated",
         "two_stage": stage_one is not None,

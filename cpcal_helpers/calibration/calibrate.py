@@ -18,8 +18,6 @@ from cpcal_helpers.runs.runner import Runner
 from cpcal_helpers.runs.workers import open_workers
 from cpcal_helpers.study.study import Study
 
-FEW_PARTICLES = 200
-
 log = logging.getLogger("cpcal")
 
 
@@ -87,10 +85,8 @@ def calibrate(
 def _tell_verdict(posterior: Posterior) -> None:
     if posterior.trusted:
         log.info("The posterior is trusted: every check passed.")
-        if posterior.run["model"] == "direct" and len(posterior.samples) < FEW_PARTICLES:
-            log.warning("So few particles find a posterior's centre, but may miss its tails.")
     elif posterior.trusted is None:
-        log.warning("A surrogate's posterior is not checked against the solver, and may be biased.")
+        log.warning(posterior.run["caveat"])
     else:
         failed = [check for check in posterior.run["checks"] if not check["passed"]]
         lines = [f"  {check['name']}: {check['evidence']}" for check in failed]

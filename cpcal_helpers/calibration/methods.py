@@ -103,9 +103,7 @@ class ThroughSurrogate:
             "train_rmse": surrogate.error(train.scores, train.outputs),
             "test_rmse": surrogate.error(test.scores, test.outputs),
         }
-        log.info(
-            f"The surrogate of {len(used)} data is off by {facts['test_rmse']:.3g} (rms, test runs)."
-        )
+        log.info(f"The surrogate of {len(used)} data is off by {facts['test_rmse']:.3g} (rms).")
 
         placed = np.zeros((1 + len(surrogate.basis), solved.outputs.shape[1]))
         placed[:, used] = [surrogate.origin, *surrogate.basis]

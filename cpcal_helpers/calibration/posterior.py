@@ -36,7 +36,7 @@ class Posterior:
 
     @property
     def trusted(self) -> bool | None:
-        """Whether all checks passed. None for a surrogate's posterior, whose bias is not checked."""
+        """Whether all checks passed. None if they cannot tell: `run["caveat"]` says why."""
         return self.run["trusted"]
 
     @cached_property
@@ -56,7 +56,6 @@ class Posterior:
                 dtype=text,
                 keep_default_na=False,
                 na_values={"strain": [""]},
-                float_precision="round_trip",
             )
 
         try:

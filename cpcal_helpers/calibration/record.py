@@ -25,6 +25,9 @@ from cpcal_helpers.solver.stepping import Numerics
 from cpcal_helpers.study.study import Study
 
 PREDICTIVE_DRAWS = 1000
+# On the published study's five parameters, 48 particles put a mean up to 1.8 deviations off, 80 up
+# to 0.8, and 128 up to 0.2.
+PARTICLES_PER_PARAMETER = 25
 _LIBRARIES = ("cpcal", "numpy", "scipy", "numba", "scikit-learn", "smcpy")
 
 
@@ -108,12 +111,13 @@ def _record(job: Job, runner: Runner, first: Stage | None, final: Stage) -> dict
     study, settings = job.study, job.settings
     checks = [replace(c, name=f"stage one: {c.name}") for c in first.checks] if first else []
     checks += final.checks
-    passed = all(check.passed for check in checks)
+    passed, caveat = all(check.passed for check in checks), _caveat(job)
     full = [runner.counts(model) for model in {m.key: m for m in (job.full, job.training)}.values()]
     coarse = [runner.counts(job.coarse)] if job.coarse else []
     return {
         "format_version": FORMAT_VERSION,
-        "trusted": None if passed and settings.model == "surrogate" else passed,
+        "trusted": None if passed and caveat else passed,
+        "caveat": caveat,
         "checks": [asdict(check) for check in checks],
         "model": settings.model,
         "two_stage": job.two_stage,
@@ -135,6 +139,22 @@ def _record(job: Job, runner: Runner, first: Stage | None, final: Stage) -> dict
         "versions": {"python": platform.python_version(), "numerics": NUMERICS_VERSION}
         | {name: version(name) for name in _LIBRARIES},
     }
+
+
+def _caveat(job: Job) -> str | None:
+    """What no check has looked at, where that is enough to withhold trust."""
+    settings, needed = job.settings, PARTICLES_PER_PARAMETER * job.problem.prior.dim
+    if settings.model == "surrogate":
+        return (
+            "This posterior comes from a surrogate, and its bias is not checked: the intervals can "
+            "be narrow and wrong. For a checked posterior, run again with --model emulated."
+        )
+    if settings.model == "direct" and settings.sampler.particles < needed:
+        return (
+            f"{settings.sampler.particles} particles can collapse onto one part of the posterior, "
+            f"which no check would show. For a trusted posterior, run again with at least {needed}."
+        )
+    return None
 
 
 def _stage_record(stage: Stage) -> dict[str, Any]:

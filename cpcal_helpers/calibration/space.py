@@ -91,11 +91,10 @@ class MaterialSpace(Space):
 
     def _feature_groups(self, scores: Floats) -> list[Floats]:
         values = self.with_fixed(scores)
-        groups, in_laws = [], set()
-        for names, (recipe, family) in self._laws.items():
+        groups, in_laws = [], frozenset[str]().union(*self._laws)
+        for recipe, family in self._laws.values():
             heights = _curve(recipe.law(values, family), self._final_slip)
             groups.append(np.column_stack([np.broadcast_to(h, len(scores)) for h in heights]))
-            in_laws |= names
         for name, prior in zip(self.names, self._priors, strict=True):
             if name not in in_laws:
                 low, high = prior.extent

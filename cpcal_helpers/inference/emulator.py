@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Kernel, WhiteKernel
 
-from cpcal_helpers.arrays import Floats
+from cpcal_helpers.arrays import Floats, Integers, Mask
 from cpcal_helpers.inference.problem import LinearModel
 
 Features = Callable[[Floats], Floats]  # (n, d) scores → (n, k) smooth coordinates of unit spread
@@ -42,8 +42,8 @@ class Runs:
             np.vstack([self.scores, other.scores]), np.vstack([self.outputs, other.outputs])
         )
 
-    def __getitem__(self, rows: object) -> "Runs":
-        return Runs(self.scores[rows], self.outputs[rows])  # type: ignore[index]
+    def __getitem__(self, rows: slice | Integers | Mask) -> "Runs":
+        return Runs(self.scores[rows], self.outputs[rows])
 
     @property
     def solved(self) -> "Runs":

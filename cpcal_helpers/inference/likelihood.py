@@ -64,7 +64,7 @@ class Likelihood:
         Its cost does not grow with the number of data.
         """
         columns = np.column_stack([self.data - origin, -basis.T])
-        factors = [np.linalg.qr(term.matrix @ columns, mode="r").T for term in self._terms]
+        factors = [np.transpose(np.linalg.qr(term.matrix @ columns, "r")) for term in self._terms]
 
         def log_likelihood(weights: Floats, noise: Noise) -> Floats:
             squares = [np.square(r[0] + weights @ r[1:]).sum(axis=1) for r in factors]

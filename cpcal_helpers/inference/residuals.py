@@ -24,8 +24,9 @@ _SIGMAS = {
     "mean stress": ("sigma_mean", "sigma"),
     "grain stress": ("sigma_grain", "sigma"),
     "mean strain": ("sigma_strain",),
-    "grain strain": ("sigma_strain",),
+    "grain strain": ("sigma_grain_strain",),
 }
+_OFFSETS = {"grain stress": "discrepancy", "grain strain": "discrepancy_strain"}
 
 
 def by_kind(fit: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -40,9 +41,8 @@ def faults(fit: pd.DataFrame, run: Mapping[str, Any]) -> Iterator[tuple[str, str
     """The kind of each fault in the residuals, and what to tell the user."""
     stated = {*run["priors"], *run["fixed"]}
     for kind, rows in by_kind(fit).items():
-        of_grains = kind.startswith("grain")
-        has_offsets = of_grains and "discrepancy" in stated
-        if of_grains and not has_offsets:
+        has_offsets = _OFFSETS.get(kind) in stated
+        if kind in _OFFSETS and not has_offsets:
             yield from _offsets(kind, rows)
         sigma = next((key for key in _SIGMAS[kind] if key in stated), "")
         if sigma in run["fixed"]:
@@ -70,7 +70,7 @@ def _offsets(kind: str, rows: pd.DataFrame) -> Iterator[tuple[str, str]]:
             f"The residuals of {kind} persist by grain from step to step: offsets of about "
             f"{offset:.3g}{unit} make up {offset**2 / (offset**2 + within):.0%} of their variance. "
             "The likelihood counts each step as new evidence, so the intervals are too narrow and "
-            f"may miss the truth. Give `discrepancy` under `[noise]` a prior{example}.",
+            f"may miss the truth. Give `{_OFFSETS[kind]}` under `[noise]` a prior{example}.",
         )
 
 

@@ -26,9 +26,10 @@ class Straightening:
         for axis in range(min(RIDGES, points.shape[1] - 1)):
             count = min(distinct // (POINTS_PER_KNOT * 4**axis), MAX_KNOTS)
             along = straight[:, axis]
+            low, high = np.quantile(along, [0.01, 0.99])
             # Between even steps and even numbers of points: the sparse ends need knots too.
             quantiles = np.quantile(along, np.linspace(0.01, 0.99, count))
-            knots = np.unique(quantiles + np.linspace(*np.quantile(along, [0.01, 0.99]), count)) / 2
+            knots = np.unique(quantiles + np.linspace(low, high, count)) / 2
             if len(knots) < 3:
                 break
             basis = _natural_splines(along, knots)

@@ -1,5 +1,6 @@
 """The checks that a posterior must pass to be trusted."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -12,6 +13,9 @@ from cpcal_helpers.arrays import Floats
 # The error allowed in a log-likelihood within the posterior, and its growth per unit below it. An
 # error that grows no faster cannot shift a quantile by more than about a tenth of a deviation.
 ALLOWED_ERROR, ALLOWED_GROWTH = 0.2, 0.03
+# Of a run this far below the posterior, it is enough that both sides rule it out. With few data and
+# an unknown noise, the widened posterior reaches such runs.
+RULED_OUT = 300.0
 # A shift of a tenth of a deviation moves a normal distribution function by this much.
 ALLOWED_SHIFT = 0.04
 # Two samples of sizes n and m from one distribution differ by more than this times √(1/n + 1/m)
@@ -46,7 +50,7 @@ class Comparison:
     def allowed(self) -> Floats:
         """A run matters if either side takes it for likely."""
         shortfall = np.maximum(-np.maximum(self.solved, self.emulated), 0)
-        return ALLOWED_ERROR + ALLOWED_GROWTH * shortfall
+        return ALLOWED_ERROR + ALLOWED_GROWTH * shortfall + np.maximum(shortfall - RULED_OUT, 0)
 
 
 def fresh_runs_confirm(comparison: Comparison, *, needed: int, budget: int) -> Check:
@@ -79,7 +83,7 @@ def _agreement(comparison: Comparison, runs: str) -> tuple[bool, str]:
     )
 
 
-def has_settled(samples: list[tuple[Floats, Floats]], *, budget: int) -> Check:
+def has_settled(samples: Sequence[tuple[Floats, Floats]], *, budget: int) -> Check:
     """The last runs did not move the posterior.
 
     Each sample, from before those runs or after, comes with the log of the weights that carry it to
@@ -139,6 +143,6 @@ def _shift(first: Floats, second: Floats) -> tuple[float, float]:
 
 def _more_runs(budget: int) -> str:
     return (
-        f"Run again into the same folder with --max-runs {max(2 * budget, 48)}: it goes on from the stored "
-        "runs. If the error stays, lower `tolerance` under [solver]."
+        f"Run again into the same folder with --max-runs {max(2 * budget, 48)}: it goes on "
+        "from the stored runs. If the error stays, lower `tolerance` under [solver]."
     )

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from cpcal_helpers.calibration.settings import Settings
 from cpcal_helpers.errors import InputError
 from cpcal_helpers.example import bundled
-from cpcal_helpers.reproduction.notebook import _injected_names, say
+from cpcal_helpers.reproduction.notebook import injected_names, say
 from cpcal_helpers.reproduction.results import one_of
 from cpcal_helpers.study.study import Study
 
@@ -23,7 +23,7 @@ def start(
     study: Any, seed: Any, out: Any, workers: Any, cluster: Any, particles: Any, draws: Any
 ) -> tuple[Study, Path]:
     """The study and the folder for its results. A wrong or unknown parameter raises InputError."""
-    for name in _injected_names():
+    for name in injected_names():
         one_of("parameter", name, _PARAMETERS)
     for name, value in {"study": study, "out": out, "cluster": cluster}.items():
         if not isinstance(value, str | PathLike | None):

@@ -132,7 +132,7 @@ def _plates_of_fit(posterior: "Posterior") -> Iterator[_Plate]:
             "residuals_by_grain",
             "Residuals by grain",
             "Coloured dots are means over the steps. If they scatter as widely as the single data "
-            "in grey, each grain has an offset of its own, which is what `discrepancy` describes.",
+            "in grey, each grain has an offset of its own, which is what a discrepancy describes.",
             lambda: fit.residuals_by_grain(table),
         )
     yield _Plate(

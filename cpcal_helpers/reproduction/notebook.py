@@ -42,7 +42,7 @@ class Notebook(Results):
         variants: Mapping[str, str] | None = None,
         **choices: Any,
     ) -> None:
-        for name in _injected_names():
+        for name in injected_names():
             one_of("parameter", name, ["preset", "seed", "out", "workers", "cluster", *choices])
         if choices.get("model") is not None:
             one_of("model", choices["model"], MODELS)
@@ -96,7 +96,7 @@ def _rounded(value: float) -> str:
     return f"{value:.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
-def _injected_names() -> list[str]:
+def injected_names() -> list[str]:
     """The names that papermill set. It only warns of an unknown one, and runs on the defaults."""
     shell = get_ipython()
     cells = shell.user_ns.get("In", []) if shell else []

@@ -1,64 +1,114 @@
 """The real Fourier transform of the solver: Hartley's, along each axis, in place.
 
-Its basis is cas(kx) = cos(kx) + sin(kx), whose derivative is k cas(−kx). If the shear component ij
-is expanded in cas(−k_i x_i) cas(−k_j x_j), with its sign turned, then strain and divergence act on
-each wave vector alone, as they do in the complex transform, but with real numbers.
+Its basis is cas(kx) = cos(kx) + sin(kx). Each such wave w has a partner w̃ = cas(−kx), with
+w′ = k w̃ and w̃′ = −k w. If the shear component ij is expanded in the partners along i and j, with
+its sign turned, then strain and divergence act on each wave vector alone, as they do in the complex
+transform, but with real numbers.
 
-Each axis is folded in half as in a radix-2 FFT, and the halves are finished as matrix products.
-BLAS does those faster than scipy.fft does the whole at the sizes of grain maps, whatever their
-prime factors, and nothing is allocated. docs/performance.md has the figures.
+Each axis is folded in half as in a radix-2 FFT, and the parts are finished as matrix products. At
+the sizes of grain maps BLAS does those faster than scipy.fft does the whole, whatever their prime
+factors, and nothing is allocated. A part that is still long is also reflected about its middle,
+which parts cosines from sines. Those are then its waves; they have partners too.
 """
 
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from cpcal_helpers.arrays import Floats, Integers
-from cpcal_helpers.compiled import kernel
+from cpcal_helpers.compiled import Real, kernel
 
-# Smaller matrices run too far below the processor's peak for a fold to pay.
-_SHORTEST_FOLDED = 48
-# The sign of k along x, y and z, for each coordinate of `materials.tensors`.
-_SIGNS = [(1, 1, 1), (1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1), (1, 1, 1)]
-MEAN_SIGNS = np.min(_SIGNS, axis=1)  # of the coefficients at k = 0, against the field's mean
+# Smaller matrices run too far below the processor's peak for halving them to pay.
+_SHORTEST_HALVED = 48
+# Whether each coordinate of `materials.tensors` is expanded in the partners along x, y and z.
+_PARTNERED = np.array([[0, 0, 0], [0, 0, 0], [0, 1, 1], [1, 0, 1], [1, 1, 0], [0, 0, 0]], bool)
+SIGNS = np.where(_PARTNERED.any(axis=1), -1, 1)
 
 
 class Axis(NamedTuple):
     """The transform along one axis."""
 
     folds: list[int]  # the lengths that are folded, longest first
-    parts: list[tuple[slice, Floats]]  # a range of the folded axis, and its matrix [point, wave]
+    reflections: list[tuple[slice, Real]]  # a part, and the sign that a wave gains over its length
+    products: list[tuple[slice, slice, Floats]]  # points, waves, and the matrix between them
 
 
 def _bands(n: int) -> list[Integers]:
-    """The wave numbers that each part yields. A fold parts the even ones from the odd."""
-    if n % 2 or n < _SHORTEST_FOLDED:
+    """The wave numbers, 0 to n − 1, that each part yields. A fold parts the even from the odd."""
+    if n % 2 or n < _SHORTEST_HALVED:
         return [np.arange(n)]
     return [*(2 * band for band in _bands(n // 2)), np.arange(1, n, 2)]
 
 
+def _waves(n: int, band: Integers) -> tuple[Integers, Floats, Floats]:
+    """The signed wave numbers of a part, and how much of cos and of sin each wave holds."""
+    if len(band) < _SHORTEST_HALVED:
+        return np.where(2 * band > n, band - n, band), np.ones(len(band)), np.ones(len(band))
+    # A constant or a Nyquist wave has no sine. It stands between the cosines and the sines, so
+    # that all cosines are neighbours, among the waves and among their partners.
+    paired, single = band[(band > 0) & (2 * band < n)], band[2 * band % n == 0]
+    counts = [len(paired), len(single), len(paired)]
+    numbers = np.concatenate([paired, single, paired])
+    return numbers, np.repeat([np.sqrt(2), 1, 0], counts), np.repeat([0, 0, np.sqrt(2)], counts)
+
+
 def wave_numbers(n: int) -> Integers:
-    """The signed wave number at each place of a transformed axis. The first is zero."""
-    waves = np.concatenate(_bands(n))
-    return np.where(2 * waves > n, waves - n, waves)
+    """The signed wave number at each place of a transformed axis."""
+    return np.concatenate([_waves(n, band)[0] for band in _bands(n)])
+
+
+def _halves(has_cosine: Floats, turn: int) -> Iterator[tuple[slice, slice]]:
+    """The points and the waves of a reflected part: for its cosines, then for its sines."""
+    middle = (len(has_cosine) + 1 + (turn > 0)) // 2
+    for points, own in [(slice(middle), has_cosine != 0), (slice(middle, None), has_cosine == 0)]:
+        places = np.flatnonzero(own)
+        yield points, slice(places[0], places[-1] + 1)
 
 
 @lru_cache(maxsize=64)
-def _axis(n: int, sign: int, factor: int) -> Axis:
-    parts, start = [], 0
+def _axis(n: int, partnered: bool, factor: int) -> Axis:
+    axis, start = Axis([], [], []), 0
     for band in _bands(n):
-        angle = 2 * np.pi / n * (sign * np.outer(np.arange(len(band)), band) % n)
-        matrix = factor * (np.cos(angle) + np.sin(angle)).round(12) / np.sqrt(n)
-        parts.append((slice(start, start + len(band)), matrix.astype(np.float32)))
-        start += len(band)
-    return Axis([part.stop for part, _ in parts[:0:-1]], parts)
+        numbers, cosine, sine = _waves(n, band)
+        if partnered:
+            paired = 2 * numbers % n != 0
+            cosine, sine = np.where(paired, sine, cosine), np.where(paired, -cosine, sine)
+        angle = 2 * np.pi / n * (np.outer(np.arange(len(band)), numbers) % n)
+        matrix = factor * (cosine * np.cos(angle) + sine * np.sin(angle)).round(12) / np.sqrt(n)
+
+        part, pieces = range(start, start + len(band)), [(slice(None), slice(None))]
+        if len(band) >= _SHORTEST_HALVED:
+            turn = -1 if start else 1
+            axis.reflections.append((_as_slice(part), np.float32(turn)))
+            pieces = list(_halves(cosine, turn))
+        for points, waves in pieces:
+            piece = matrix[points, waves].astype(np.float32)
+            axis.products.append((_as_slice(part[points]), _as_slice(part[waves]), piece))
+        if start:
+            axis.folds.insert(0, part.stop)
+        start = part.stop
+    return axis
+
+
+def _as_slice(places: range) -> slice:
+    return slice(places.start, places.stop)
 
 
 @kernel
 def _fold(low: Floats, high: Floats) -> None:
     for i in range(len(low)):
         low[i], high[i] = low[i] + high[i], low[i] - high[i]
+
+
+@kernel
+def _reflect(rows: Floats, turn: Real) -> None:
+    """Leave what the cosines see in the first half, and what the sines see in the second."""
+    for j in range(1, (len(rows) + 1) // 2):
+        low, high = rows[j], rows[len(rows) - j]
+        for i in range(len(low)):
+            low[i], high[i] = low[i] + turn * high[i], high[i] - turn * low[i]
 
 
 class Hartley:
@@ -68,23 +118,26 @@ class Hartley:
         spare, other = np.empty_like(grid[:2])
         # Each product moves the first axis to the last place, so three restore the order.
         self._passes = []
-        for field, signs in zip(grid[coordinates], _SIGNS[coordinates], strict=True):
-            factors = (min(signs), 1, 1)
-            route = zip((field, spare, other), (spare, other, field), strict=True)
-            for n, sign, factor, (source, target) in zip(shape, signs, factors, route, strict=True):
-                points, waves = source.reshape(n, -1), target.reshape(-1, n)
-                self._passes.append((_axis(n, sign, factor), points, waves))
+        for i in range(6)[coordinates]:
+            route, factors = (grid[i], spare, other, grid[i]), (SIGNS[i], 1, 1)
+            for step, n in enumerate(shape):
+                points, waves = route[step].reshape(n, -1), route[step + 1].reshape(-1, n)
+                self._passes.append((_axis(n, _PARTNERED[i, step], factors[step]), points, waves))
 
     def forward(self) -> None:
         for axis, points, waves in self._passes:
             for length in axis.folds:
                 _fold(*points[:length].reshape(2, -1))
-            for part, matrix in axis.parts:
-                np.matmul(points[part].T, matrix, out=waves[:, part])
+            for part, turn in axis.reflections:
+                _reflect(points[part], turn)
+            for rows, columns, matrix in axis.products:
+                np.matmul(points[rows].T, matrix, out=waves[:, columns])
 
     def inverse(self) -> None:
         for axis, points, waves in reversed(self._passes):
-            for part, matrix in axis.parts:
-                np.matmul(matrix, waves[:, part].T, out=points[part])
+            for rows, columns, matrix in axis.products:
+                np.matmul(matrix, waves[:, columns].T, out=points[rows])
+            for part, turn in axis.reflections:
+                _reflect(points[part], -turn)
             for length in reversed(axis.folds):
                 _fold(*points[:length].reshape(2, -1))

@@ -15,7 +15,7 @@ from cpcal_helpers.materials.cell import Cell
 from cpcal_helpers.materials.tensors import as_vector
 from cpcal_helpers.solver.blocks import field_scratch
 from cpcal_helpers.solver.green import apply_green, make_modes
-from cpcal_helpers.solver.hartley import MEAN_SIGNS, Hartley, wave_numbers
+from cpcal_helpers.solver.hartley import SIGNS, Hartley, wave_numbers
 from cpcal_helpers.solver.threads import Team
 
 Nyquist = Literal["strain", "stress"]
@@ -47,6 +47,7 @@ class Projection:
         self._coordinates = team.split(6)
         self._transforms = [Hartley(self.grid, shape, share) for share in self._coordinates]
         k = _wave_vectors(shape, cell.microstructure.spacing)
+        self._origin = np.ravel_multi_index([abs(wave_numbers(n)).argmin() for n in shape], shape)
         modes = make_modes(k)
         self._modes = [(modes[share], field_scratch()) for share in team.split(len(modes))]
 
@@ -55,7 +56,8 @@ class Projection:
         self._free = free / np.linalg.norm(free, axis=1, keepdims=True)
         self._mean_force = np.zeros(len(free))
         # Where the stress is to vanish, all six coordinates of the strain are free.
-        self._slack = np.flatnonzero(~k.any(axis=0))[1:] if nyquist == "stress" else np.arange(0)
+        slack = np.flatnonzero(~k.any(axis=0) & (nyquist == "stress"))
+        self._slack = slack[slack != self._origin]
         self._slack_force = np.zeros((6, len(self._slack)))
 
     def begin(self, stress: Floats, mean_stress: Floats, shear: float, bulk: float) -> Residual:
@@ -84,8 +86,8 @@ class Projection:
         self._team.map(Hartley.forward, self._transforms)
         self.round_trips += 0.5
         voxels = self.grid.shape[1]
-        to_mean = MEAN_SIGNS / math.sqrt(voxels)
-        self.mean = self.grid[:, 0] * to_mean
+        to_mean = SIGNS / math.sqrt(voxels)
+        self.mean = self.grid[:, self._origin] * to_mean
         self._slack_force -= alpha * self.grid[:, self._slack]
         self._mean_force -= alpha * self._free @ self.mean
 
@@ -98,7 +100,7 @@ class Projection:
         energy, squares = (sum(column) / voxels for column in zip(*sums, strict=True))
 
         lack, uniform = self._mean_force, self._mean_green @ self._mean_force
-        self.grid[:, 0] = uniform @ self._free / to_mean
+        self.grid[:, self._origin] = uniform @ self._free / to_mean
         return Residual(float(energy + uniform @ lack), math.sqrt(abs(squares) + lack @ lack))
 
 

@@ -70,7 +70,7 @@ def test_two_stages(model, tmp_path):
     posterior = calibrate(
         study, tmp_path, model=model, two_stage=True, particles=particles, **QUIET
     )
-    assert posterior.trusted is (None if model == "surrogate" else True)
+    assert posterior.trusted is (True if model == "emulated" else None)
     assert len(posterior.samples) == particles
     assert posterior.samples["m"].std() < posterior.stage_one["m"].std() / 2
     assert posterior.stage_one["m"].between(*BOUNDS["m"]).all()
