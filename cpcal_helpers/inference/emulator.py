@@ -47,7 +47,7 @@ class Runs:
 
     @property
     def solved(self) -> "Runs":
-        return self[np.isfinite(self.outputs).all(axis=1)]
+        return self[~np.isnan(self.outputs[:, 0])]
 
 
 class Emulator:

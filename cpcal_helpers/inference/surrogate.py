@@ -15,6 +15,7 @@ from cpcal_helpers.inference.problem import LinearModel
 
 KEPT_VARIANCE = 0.999
 TEST_SHARE = 0.1
+_BATCH = 200  # scikit-learn's default
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,12 +46,14 @@ def fit_surrogate(scores: Floats, outputs: Floats, network: Network, seed: int) 
     kept = 1 + int(np.searchsorted(pca.explained_variance_ratio_.cumsum(), KEPT_VARIANCE))
     components = pca.components_[:kept]
 
+    # Small designs get as many updates per epoch as the published one, and the same penalty:
+    # scikit-learn divides alpha by the size of the batch.
+    batch = int(np.clip(len(scores) // 4, 1, _BATCH))
     perceptron = MLPRegressor(
         hidden_layer_sizes=network.layers,
-        alpha=network.alpha,
+        alpha=network.alpha * batch / _BATCH,
         learning_rate_init=network.learning_rate,
-        # Small designs get as many updates per epoch as the published one.
-        batch_size=int(np.clip(len(scores) // 4, 1, 200)),
+        batch_size=batch,
         max_iter=1000,
         random_state=seed,
     )

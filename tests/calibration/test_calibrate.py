@@ -32,15 +32,15 @@ def assert_covers(posterior, truth):
 def test_emulated_agrees_with_direct():
     study = tiny(TWO, calibration={"target_ess": 0.5, "moves": 3})
     emulated = calibrate(study, particles=2000, **QUIET)
-    direct = calibrate(study, model="direct", particles=60, **QUIET)
+    direct = calibrate(study, model="direct", particles=100, **QUIET)
     assert emulated.trusted
     assert direct.trusted
     assert emulated.run["coarse_runs"] == 0
     assert emulated.run["full_field_runs"] < direct.run["full_field_runs"] / 20
     ours, theirs = statistics(emulated.samples), statistics(direct.samples)
-    # Three and a half standard errors of 60 independent draws.
-    assert ((theirs["q50"] - ours["q50"]).abs() < 3.5 * 1.25 / np.sqrt(60) * ours["sd"]).all()
-    np.testing.assert_allclose(theirs["sd"], ours["sd"], rtol=3.5 / np.sqrt(120))
+    # Three and a half standard errors of 100 independent draws.
+    assert ((theirs["q50"] - ours["q50"]).abs() < 3.5 * 1.25 / np.sqrt(100) * ours["sd"]).all()
+    np.testing.assert_allclose(theirs["sd"], ours["sd"], rtol=3.5 / np.sqrt(200))
 
 
 def test_intervals_cover_truths_from_the_prior():

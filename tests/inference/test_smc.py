@@ -78,7 +78,8 @@ def test_straightening_is_undone_by_its_inverse_and_keeps_volume():
     straight = straightening.forward(points)
     assert straight[:, 1:].std(axis=0).max() < 0.03
     np.testing.assert_allclose(straightening.inverse(straight), points, atol=1e-9)
-    jacobian = (straightening.forward(points[0] + 1e-6 * np.eye(3)) - straight[0]) / 1e-6
+    ahead, behind = (straightening.forward(points[0] + h * np.eye(3)) for h in (1e-6, -1e-6))
+    jacobian = (ahead - behind) / 2e-6
     assert abs(np.linalg.det(jacobian)) == pytest.approx(1, abs=1e-4)
 
 
