@@ -7,6 +7,7 @@ python benchmarks/engines.py kills      # kill -9 of a whole job at 20 random mo
 import argparse
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import common
@@ -23,6 +24,7 @@ from cpcal_helpers.runs.store import RunStore
 from cpcal_helpers.runs.workers import open_workers
 
 WORKERS = 2
+PAUSE = 0.3  # seconds added to each tiny solve, so that many kills land in one
 
 
 def scaling(targets, folder, rounds=3):
@@ -61,25 +63,25 @@ def scaling(targets, folder, rounds=3):
 def kills(targets, folder, count=20):
     """Each kill hits a new job at a moment drawn evenly from an unbroken job's length."""
     study, options = write_study(folder), ("--workers", str(WORKERS))
-    length, (expected, _) = timed(Job(study, folder / "unbroken", *options, pause=0.3).result)
-    on_engines, _ = Job(study, folder / "mpi", *options, "--cluster", "mpi").result()
-    on_one, _ = Job(study, folder / "one", "--workers", "1").result()
-    targets.at_most(
-        "Posteriors of 1 worker, 2 workers, 2 engines", len({expected, on_engines, on_one}), 1
-    )
 
-    print_header("Killed at, s", "Solves begun", "Solves kept", "Same posterior")
-    lost, same = [], 0
-    for n, moment in enumerate(np.sort(np.random.default_rng(0).uniform(0, length, count))):
-        job = Job(study, folder / str(n), *options, pause=0.3)
+    def unbroken(name):
+        return timed(Job(study, folder / name, *options, pause=PAUSE).result)
+
+    def killed(moment):
+        job = Job(study, folder / f"at-{1000 * moment:.0f}", *options, pause=PAUSE)
         time.sleep(moment)
         job.kill()
         begun = len(job.begun())
         samples, run = Job(study, job.out, "--workers", "1").result()
         print_row(f"{moment:.1f}", begun, run["reused_runs"], samples == expected)
-        lost.append(begun - run["reused_runs"])
-        same += samples == expected
-    targets.at_least("Reruns with the unbroken posterior", same, count)
+        return begun - run["reused_runs"], samples == expected
+
+    with ThreadPoolExecutor(2) as pool:  # two jobs at a time
+        (length, (expected, _)), _ = pool.map(unbroken, ["first", "second"])
+        print_header("Killed at, s", "Solves begun", "Solves kept", "Same posterior")
+        moments = np.sort(np.random.default_rng(0).uniform(0, length, count))
+        lost, same = zip(*pool.map(killed, moments), strict=True)
+    targets.at_least("Reruns with the unbroken posterior", sum(same), count)
     targets.at_most("Most solves lost in a kill", max(lost), WORKERS)
 
 

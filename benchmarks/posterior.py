@@ -47,9 +47,7 @@ def direct(targets):
     loading = {"axis": "x", "time": [1.0, 1.25, 1.75, 2.5], "strain": [0.004, 0.005, 0.007, 0.01]}
     study = with_data(published(5, 0, 20, loading=loading))
     emulated = calibrate(study)
-    long_run = calibrate(
-        study.replace(calibration={"target_ess": 0.5}), model="direct", particles=800
-    )
+    long_run = calibrate(study, model="direct", particles=800)
     for posterior in (emulated, long_run):
         print(f"\n{posterior.run['model']}: {posterior.run['full_field_runs']} runs")
         print(statistics(posterior.samples).to_string(float_format="{:.5g}".format))

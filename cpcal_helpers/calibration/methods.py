@@ -52,16 +52,19 @@ class Direct:
         self._forward, self._rng, self._progress = forward, rng, progress
 
     def __call__(self, problem: Problem, sampler: Sampler) -> Stage:
+        only = None if problem.inputs else self._forward(np.empty((1, 0)), "Solving")
+
+        def predict(scores: Floats) -> Floats:
+            return self._forward(scores, "Solving") if only is None else only.repeat(len(scores), 0)
+
         def log_likelihood(scores: Floats) -> Floats:
-            return problem.log_likelihood(
-                scores, self._forward(scores[:, : problem.inputs], "Move")
-            )
+            return problem.log_likelihood(scores, predict(scores[:, : problem.inputs]))
 
         draws = _sample_with_bar(log_likelihood, problem, sampler, self._rng, self._progress)
         counts = self._forward.runner.counts(self._forward.model)
         return Stage(
             repeats=[draws],
-            predict=lambda scores: self._forward(scores, "Predictions"),
+            predict=predict,
             checks=[
                 verdict.few_failures(counts.failed, counts.computed + counts.reused),
                 verdict.particles_moved(draws.mutation_ratio[-1]),
