@@ -22,8 +22,9 @@ MAX_COMPONENTS = 8
 POINTS_PER_DIMENSION = 12
 # One more component, wider than the whole cloud, keeps the tails of q heavier than the target's.
 WIDE_WEIGHT, WIDE_FACTOR = 0.05, 1.6
-# Each fitted component is widened by this factor, for the same reason.
-WIDENING = 1.1
+# Each fitted component is widened by this factor, for the same reason. A fit to few points is
+# widened up to the second, or a small cloud would shrink and fall behind its moving target.
+WIDENING, MOST_WIDENING = 1.1, 1.6
 # A rough fit will do: its faults lower the acceptance, and leave the target as it is.
 EM_ROUNDS = 2
 BORROWED_POINTS = 4
@@ -48,10 +49,11 @@ class Mixture:
             self._set(*_moments(points, shares, covariance))
             shares = softmax(self._log_parts(points), axis=0)
         weights, means, covariances = _moments(points, shares, covariance)
+        widening = np.clip(1 + 2.5 * dim / distinct, WIDENING, MOST_WIDENING)
         self._set(
             np.append(weights * (1 - WIDE_WEIGHT), WIDE_WEIGHT),
             np.vstack([means, points.mean(axis=0)]),
-            np.array([*(WIDENING**2 * covariances), WIDE_FACTOR**2 * covariance]),
+            np.array([*(widening**2 * covariances), WIDE_FACTOR**2 * covariance]),
         )
 
     def _set(self, weights: Floats, means: Floats, covariances: Floats) -> None:

@@ -30,7 +30,7 @@ def assert_covers(posterior, truth):
 
 
 def test_emulated_agrees_with_direct():
-    study = tiny(TWO, calibration={"target_ess": 0.5, "moves": 3})
+    study = tiny(TWO, calibration={"moves": 3})
     emulated = calibrate(study, particles=2000, **QUIET)
     direct = calibrate(study, model="direct", particles=100, **QUIET)
     assert emulated.trusted
