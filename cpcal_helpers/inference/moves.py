@@ -25,6 +25,7 @@ WIDE_WEIGHT, WIDE_FACTOR = 0.05, 1.6
 # Each fitted component is widened by this factor, for the same reason. A fit to few points is
 # widened up to the second, or a small cloud would shrink and fall behind its moving target.
 WIDENING, MOST_WIDENING = 1.1, 1.6
+FEW_POINTS = 250
 # A rough fit will do: its faults lower the acceptance, and leave the target as it is.
 EM_ROUNDS = 2
 BORROWED_POINTS = 4
@@ -49,7 +50,8 @@ class Mixture:
             self._set(*_moments(points, shares, covariance))
             shares = softmax(self._log_parts(points), axis=0)
         weights, means, covariances = _moments(points, shares, covariance)
-        widening = np.clip(1 + 2.5 * dim / distinct, WIDENING, MOST_WIDENING)
+        most = MOST_WIDENING if len(points) < FEW_POINTS else WIDENING
+        widening = np.clip(1 + 2.5 * dim / distinct, WIDENING, most)
         self._set(
             np.append(weights * (1 - WIDE_WEIGHT), WIDE_WEIGHT),
             np.vstack([means, points.mean(axis=0)]),
