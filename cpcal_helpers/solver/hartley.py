@@ -22,6 +22,9 @@ from cpcal_helpers.compiled import Real, kernel
 
 # Smaller matrices run too far below the processor's peak for halving them to pay.
 _SHORTEST_HALVED = 48
+# A large field is transformed in strips of this many values, which stay in the cache from the first
+# fold to the last product. That halves the time at 138×164×164; smaller strips gain no more.
+_STRIP = 400_000
 # Whether each coordinate of `materials.tensors` is expanded in the partners along x, y and z.
 _PARTNERED = np.array([[0, 0, 0], [0, 0, 0], [0, 1, 1], [1, 0, 1], [1, 1, 0], [0, 0, 0]], bool)
 SIGNS = np.where(_PARTNERED.any(axis=1), -1, 1)
@@ -97,16 +100,19 @@ def _as_slice(places: range) -> slice:
 
 
 @kernel
-def _fold(low: Floats, high: Floats) -> None:
-    for i in range(len(low)):
-        low[i], high[i] = low[i] + high[i], low[i] - high[i]
+def _fold(rows: Floats, first: int, last: int) -> None:
+    half = len(rows) // 2
+    for j in range(half):
+        low, high = rows[j, first:last], rows[half + j, first:last]
+        for i in range(len(low)):
+            low[i], high[i] = low[i] + high[i], low[i] - high[i]
 
 
 @kernel
-def _reflect(rows: Floats, turn: Real) -> None:
+def _reflect(rows: Floats, first: int, last: int, turn: Real) -> None:
     """Leave what the cosines see in the first half, and what the sines see in the second."""
     for j in range(1, (len(rows) + 1) // 2):
-        low, high = rows[j], rows[len(rows) - j]
+        low, high = rows[j, first:last], rows[len(rows) - j, first:last]
         for i in range(len(low)):
             low[i], high[i] = low[i] + turn * high[i], high[i] - turn * low[i]
 
@@ -121,23 +127,25 @@ class Hartley:
         for i in range(6)[coordinates]:
             route, factors = (grid[i], spare, other, grid[i]), (SIGNS[i], 1, 1)
             for step, n in enumerate(shape):
+                axis, width = _axis(n, _PARTNERED[i, step], factors[step]), -(-_STRIP // n)
                 points, waves = route[step].reshape(n, -1), route[step + 1].reshape(-1, n)
-                self._passes.append((_axis(n, _PARTNERED[i, step], factors[step]), points, waves))
+                for first in range(0, len(waves), width):
+                    self._passes.append((axis, points, waves, slice(first, first + width)))
 
     def forward(self) -> None:
-        for axis, points, waves in self._passes:
+        for axis, points, waves, strip in self._passes:
             for length in axis.folds:
-                _fold(*points[:length].reshape(2, -1))
+                _fold(points[:length], strip.start, strip.stop)
             for part, turn in axis.reflections:
-                _reflect(points[part], turn)
+                _reflect(points[part], strip.start, strip.stop, turn)
             for rows, columns, matrix in axis.products:
-                np.matmul(points[rows].T, matrix, out=waves[:, columns])
+                np.matmul(points[rows, strip].T, matrix, out=waves[strip, columns])
 
     def inverse(self) -> None:
-        for axis, points, waves in reversed(self._passes):
+        for axis, points, waves, strip in reversed(self._passes):
             for rows, columns, matrix in axis.products:
-                np.matmul(matrix, waves[:, columns].T, out=points[rows])
+                np.matmul(matrix, waves[strip, columns].T, out=points[rows, strip])
             for part, turn in axis.reflections:
-                _reflect(points[part], -turn)
+                _reflect(points[part], strip.start, strip.stop, -turn)
             for length in reversed(axis.folds):
-                _fold(*points[:length].reshape(2, -1))
+                _fold(points[:length], strip.start, strip.stop)

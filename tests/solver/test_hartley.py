@@ -5,6 +5,7 @@ import scipy.fft
 from cpcal_helpers.materials.cell import Cell
 from cpcal_helpers.materials.tensors import as_matrix, as_vector, from_matrix, from_vector
 from cpcal_helpers.materials.tessellation import generate
+from cpcal_helpers.solver import hartley
 from cpcal_helpers.solver.hartley import Hartley, wave_numbers
 from cpcal_helpers.solver.projection import Projection
 from cpcal_helpers.solver.threads import Team
@@ -30,6 +31,19 @@ def test_against_the_complex_transform(shape):
         np.testing.assert_allclose(spectrum, (-field if turned else field).ravel(), atol=1e-5)
     transform.inverse()
     np.testing.assert_allclose(grid, fields.reshape(6, -1), atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(48, 3, 5), (50, 49, 100)])
+def test_strips_give_what_the_whole_field_gives(shape, monkeypatch):
+    fields = np.random.default_rng(0).normal(size=(6, np.prod(shape))).astype(np.float32)
+    whole, in_strips = fields.copy(), fields.copy()
+    Hartley(whole, shape, slice(0, 6)).forward()
+    monkeypatch.setattr(hartley, "_STRIP", fields.shape[1] * 2 // 7)  # the last strip is short
+    transform = Hartley(in_strips, shape, slice(0, 6))
+    transform.forward()
+    np.testing.assert_allclose(in_strips, whole, atol=1e-5)
+    transform.inverse()
+    np.testing.assert_allclose(in_strips, fields, atol=1e-5)
 
 
 @pytest.mark.parametrize("nyquist", ["strain", "stress"])
