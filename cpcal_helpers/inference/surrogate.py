@@ -1,5 +1,6 @@
 """The published surrogate: a multilayer perceptron on the principal components of the outputs."""
 
+import math
 import warnings
 from dataclasses import dataclass
 
@@ -16,6 +17,7 @@ from cpcal_helpers.inference.problem import LinearModel
 KEPT_VARIANCE = 0.999
 TEST_SHARE = 0.1
 _BATCH = 200  # scikit-learn's default
+_LEAST_BATCHES = 4  # so that a small design gets about as many updates as the published one
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,12 +48,11 @@ def fit_surrogate(scores: Floats, outputs: Floats, network: Network, seed: int) 
     kept = 1 + int(np.searchsorted(pca.explained_variance_ratio_.cumsum(), KEPT_VARIANCE))
     components = pca.components_[:kept]
 
-    # Small designs get as many updates per epoch as the published one, and the same penalty:
-    # scikit-learn divides alpha by the size of the batch.
-    batch = int(np.clip(len(scores) // 4, 1, _BATCH))
+    # A short last batch would end each epoch, and so the fit, on a wild step.
+    batch = math.ceil(len(scores) / max(_LEAST_BATCHES, math.ceil(len(scores) / _BATCH)))
     perceptron = MLPRegressor(
         hidden_layer_sizes=network.layers,
-        alpha=network.alpha * batch / _BATCH,
+        alpha=network.alpha * batch / _BATCH,  # scikit-learn divides it by the batch
         learning_rate_init=network.learning_rate,
         batch_size=batch,
         max_iter=1000,

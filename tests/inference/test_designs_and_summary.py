@@ -30,6 +30,22 @@ def test_the_surrogate_finds_the_rank_of_the_outputs_and_predicts_new_ones():
     assert surrogate.error(scores[250:], outputs[250:]) < 0.06 * outputs.std(axis=0).mean()
 
 
+def test_one_more_run_does_not_spoil_the_surrogate():
+    """As it would in a batch of its own."""
+    scores = latin_hypercube(101, 3, np.random.default_rng(0))
+    u, v, w = stats.norm.cdf(scores).T
+    outputs = np.column_stack([u * v, np.sin(3 * u) * w, v / (0.3 + w)])
+
+    def error(count, seed):
+        surrogate = fit_surrogate(
+            scores[:count], outputs[:count], Network(learning_rate=0.01), seed
+        )
+        return surrogate.error(scores[:count], outputs[:count])
+
+    even, odd = (np.mean([error(count, seed) for seed in range(3)]) for count in (100, 101))
+    assert odd < 1.5 * even
+
+
 def test_the_summary_of_known_distributions():
     rng = np.random.default_rng(0)
     table = summarise(pd.DataFrame({"a": rng.normal(5, 2, 20000), "b": rng.gamma(4, 1, 20000)}))
