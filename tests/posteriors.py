@@ -52,6 +52,7 @@ def made_up_posterior(*, samples=None, fit=None, stage_one=None, **changes):
         "cell": {"shape": [4, 5, 6], "grains": 20},
         "priors": {name: {"uniform": [300.0, 700.0]} for name in samples},
         "fixed": {"sigma": SIGMA},
+        "relative": False,
         "steps": steps,
         "stage_one": None if stage_one is None else {"steps": steps},
         "study_key": "c5d4",

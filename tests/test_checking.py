@@ -34,7 +34,7 @@ def test_a_study_is_checked_as_far_as_it_goes(tmp_path):
     loading = {"axis": "z", "time": [1], "strain": [1e-3]}
     text = check(Study(microstructure=SPECIMEN.cell, crystal=CRYSTAL, loading=loading))
     assert text.endswith("calibration needs data and priors.")
-    with pytest.raises(InputError, match="noise: the data hold mean values"):
+    with pytest.raises(InputError, match="noise: the data hold mean stress values"):
         check(Study(**sections(tmp_path) | {"crystal": CRYSTAL | {"m": {"uniform": [5, 25]}}}))
 
 

@@ -29,12 +29,14 @@ class Source:
         sigma: the name of σ.
         offset: the name of τ, if any.
         groups: a label for each member, if there is an offset.
+        freedom: the independent numbers per member. Three that must sum to zero hold two.
     """
 
     members: Integers
     sigma: str
     offset: str | None = None
     groups: Integers | None = None
+    freedom: float = 1
 
 
 class _Term(NamedTuple):
@@ -75,7 +77,7 @@ class Likelihood:
     def _from_squares(self, squares: list[Floats], noise: Noise) -> Floats:
         total = np.zeros_like(squares[0])
         for (source, matrix, size), square in zip(self._terms, squares, strict=True):
-            variance, count = np.square(noise[source.sigma]), matrix.shape[0]
+            variance, count = np.square(noise[source.sigma]), matrix.shape[0] * source.freedom
             if size is None:
                 total -= (square / variance + count * np.log(2 * np.pi * variance)) / 2
             else:

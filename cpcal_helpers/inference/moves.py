@@ -1,9 +1,9 @@
 """Metropolis moves that follow a curved ridge.
 
 The ridge is straightened, and a Gaussian mixture q is fitted to the particles there. A particle
- then either jumps to a fresh draw from
-q, or takes a Crank-Nicolson step within one of the components near it. Both proposals are
-reversible with respect to q, so one acceptance ratio serves: π(new) q(old) / (π(old) q(new)).
+then either jumps to a fresh draw from q, or takes a Crank-Nicolson step within one of the
+components near it. Both proposals are reversible with respect to q, so one acceptance ratio serves:
+π(new) q(old) / (π(old) q(new)).
 The jumps carry particles from one end of a ridge to the other; the steps work where q fits badly.
 """
 

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
+from cpcal_helpers.inference.kinds import OFFSETS, SIGMAS, kinds_of
+
 SERIES = ["experiment", "grain", "quantity"]  # the columns that name one curve
 FALSE_ALARMS = 1e-4  # per test; a report holds a handful
 # In deviations of a new measurement. Over ten steps, offsets of this size double the variance.
@@ -19,39 +21,33 @@ LEAST_DRIFT = 0.3
 LEAST_EXCESS = 1.5  # of the residuals over a fixed σ; intervals are too narrow by this factor
 _BAND_WIDTH = 3.92  # deviations in a central 95%
 
-# For each kind of data, the keys of [noise] that can give its deviation.
-_SIGMAS = {
-    "mean stress": ("sigma_mean", "sigma"),
-    "grain stress": ("sigma_grain", "sigma"),
-    "mean strain": ("sigma_strain",),
-    "grain strain": ("sigma_grain_strain",),
-}
-_OFFSETS = {"grain stress": "discrepancy", "grain strain": "discrepancy_strain"}
-
 
 def by_kind(fit: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """The rows of "mean stress", "grain strain" and so on, with their `residual`."""
     fit = fit.assign(residual=fit["measured"] - fit["predicted"]).dropna(subset="residual")
-    whose = np.where(fit["grain"] == "mean", "mean ", "grain ")
-    kinds = np.char.add(whose, np.where(fit["quantity"].str.startswith("e"), "strain", "stress"))
-    return {kind: fit[kinds == kind] for kind in _SIGMAS if kind in kinds}
+    kinds = kinds_of(fit["grain"] != "mean", fit["quantity"])
+    return {kind: fit[kinds == kind] for kind in SIGMAS if kind in kinds}
 
 
 def faults(fit: pd.DataFrame, run: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     """The kind of each fault in the residuals, and what to tell the user."""
     stated = {*run["priors"], *run["fixed"]}
     for kind, rows in by_kind(fit).items():
-        has_offsets = _OFFSETS.get(kind) in stated
-        if kind in _OFFSETS and not has_offsets:
-            yield from _offsets(kind, rows)
-        sigma = next((key for key in _SIGMAS[kind] if key in stated), "")
+        has_offsets = OFFSETS.get(kind) in stated
+        if kind in OFFSETS and not has_offsets:
+            has_offsets = run["relative"]
+            yield from _offsets(kind, rows, relative=run["relative"])
+        sigma = next((key for key in SIGMAS[kind] if key in stated), "")
         if sigma in run["fixed"]:
             yield from _excess(kind, rows, sigma, run["fixed"][sigma], has_offsets=has_offsets)
         yield from _drift(kind, rows)
 
 
-def _offsets(kind: str, rows: pd.DataFrame) -> Iterator[tuple[str, str]]:
-    """A one-way analysis of variance, with each grain's component as a random effect."""
+def _offsets(kind: str, rows: pd.DataFrame, *, relative: bool) -> Iterator[tuple[str, str]]:
+    """A one-way analysis of variance, with each grain's component as a random effect.
+
+    `relative` data share the noise of the subtracted step, and the likelihood allows for that much.
+    """
     series = rows.groupby(SERIES)["residual"]
     sizes, count = series.size().to_numpy(), len(rows)
     if not 1 < len(sizes) < count:
@@ -59,18 +55,20 @@ def _offsets(kind: str, rows: pd.DataFrame) -> Iterator[tuple[str, str]]:
     between = sizes @ (series.mean() - rows["residual"].mean()) ** 2 / (len(sizes) - 1)
     within = np.square(_centred(rows, "residual")).sum() / (count - len(sizes))
     usual_size = (count - sizes @ sizes / count) / (len(sizes) - 1)
-    offset = np.sqrt(max(between - within, 0) / usual_size)
+    expected = within * (1 + relative * usual_size)
+    offset = np.sqrt(max(between - expected, 0) / usual_size)
     if offset > LEAST_OFFSET * _deviation(rows) and _significant(
-        between, within, len(sizes) - 1, count - len(sizes)
+        between, expected, len(sizes) - 1, count - len(sizes)
     ):
+        share = offset**2 / (offset**2 + within * (1 + relative))
         unit = " MPa" if "stress" in kind else ""
         example = f", such as {{ uniform = [0, {float(f'{4 * offset:.1g}'):g}] }}" if unit else ""
         yield (
             "offsets",
             f"The residuals of {kind} persist by grain from step to step: offsets of about "
-            f"{offset:.3g}{unit} make up {offset**2 / (offset**2 + within):.0%} of their variance. "
+            f"{offset:.3g}{unit} make up {share:.0%} of their variance. "
             "The likelihood counts each step as new evidence, so the intervals are too narrow and "
-            f"may miss the truth. Give `{_OFFSETS[kind]}` under `[noise]` a prior{example}.",
+            f"may miss the truth. Give `{OFFSETS[kind]}` under `[noise]` a prior{example}.",
         )
 
 

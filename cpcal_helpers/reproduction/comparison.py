@@ -40,22 +40,18 @@ def steps(posterior: Posterior) -> float:
 
 
 def costs(posteriors: Posteriors) -> pd.DataFrame:
-    """A row per calibration.
-
-    Runs found in the store count as full ones. That is exact for the surrogates' design, and too
-    high for an emulated calibration that was interrupted and resumed.
-    """
-    rows = {
-        name: {
-            "model": each.run["model"],
+    """A row per calibration. Its runs count whether it solved them or found them stored."""
+    rows = {}
+    for name, each in posteriors.items():
+        run = each.run
+        rows[name] = {
+            "model": run["model"],
             "particles": len(each.samples),
             "SMC steps": steps(each),
-            "full runs": each.run["full_field_runs"] + each.run["reused_runs"],
-            "coarse runs": each.run["coarse_runs"],
+            "full runs": run["full_field_runs"] + run["reused_runs"] - run["reused_coarse_runs"],
+            "coarse runs": run["coarse_runs"] + run["reused_coarse_runs"],
             "checks": {True: "passed", False: "FAILED", None: "bias unchecked"}[each.trusted],
         }
-        for name, each in posteriors.items()
-    }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("calibration")
 
 

@@ -190,7 +190,7 @@ class TestTheFolder:
     [
         ({"data": None}, {}, "needs measurements"),
         ({"noise": None}, {}, "noise: .* expected sigma or sigma_mean"),
-        ({"noise": {"sigma_mean": 5}}, {}, "grain values; expected sigma or sigma_grain"),
+        ({"noise": {"sigma_mean": 5}}, {}, "grain stress values; expected sigma or sigma_grain"),
         ({"crystal": CRYSTAL, "noise": {"sigma": 5}}, {}, "nothing to calibrate"),
         ({}, {"model": "emulator"}, "did you mean 'emulated'"),
         ({}, {"particles": 0}, "particles: expected"),

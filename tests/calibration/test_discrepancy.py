@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
+from scipy.linalg import block_diag
 from scipy.special import softmax
 from scipy.stats import multivariate_normal
 from synthetic_experiment import CRYSTAL, ELASTIC, RATE, SPECIMEN, STRAINS, TRUTH, sections
 
 from cpcal_helpers import InputError, Study, calibrate, simulate
-from cpcal_helpers.calibration.noise import likelihood_of
+from cpcal_helpers.calibration.noise import deviations, likelihood_of
 from cpcal_helpers.inference.likelihood import Likelihood
 
 RESIDUAL, NOISE = 20.0, 3.0  # MPa, in each component
@@ -113,6 +114,21 @@ def test_the_noise_of_a_subtracted_step_is_shared_by_the_others(tmp_path):
     assert found == pytest.approx(
         differences.logpdf(data.value[data.is_elastic].reshape(3, -1).T).sum()
     )
+
+
+def test_a_deviator_holds_five_numbers(tmp_path):
+    """Against the singular normal density of noise and offsets whose pressure was removed."""
+    keys = {"sigma_grain_strain": 1e-4, "discrepancy_strain": 3e-4}
+    study = Study(**sections(tmp_path, deviatoric=True), noise=keys)
+    data = study.measurements
+    likelihood = likelihood_of(study, data.is_elastic)
+    projection = block_diag(np.eye(3) - 1 / 3, np.eye(3))
+    covariance = np.kron(1e-8 * np.eye(4) + 9e-8, projection)
+    by_grain = data.value[data.is_elastic].reshape(4, 24, 6).swapaxes(0, 1).reshape(24, -1)
+    expected = multivariate_normal(cov=covariance, allow_singular=True).logpdf(by_grain).sum()
+    assert likelihood(np.zeros((1, len(data))), keys) == pytest.approx(expected)
+    spread = deviations(likelihood, keys, 1)[0, data.is_elastic]
+    assert spread[:6] ** 2 == pytest.approx(covariance.diagonal()[:6], rel=1e-9)
 
 
 @pytest.mark.parametrize(

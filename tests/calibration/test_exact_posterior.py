@@ -43,6 +43,7 @@ def test_a_larger_budget_goes_on_from_the_stored_runs(folder):
     _, (_, starved), (status, record) = folder
     assert (status, record["trusted"], record["failed_runs"]) == (0, True, 0)
     assert record["reused_runs"] == starved["full_field_runs"] + starved["coarse_runs"]
+    assert record["reused_coarse_runs"] == starved["coarse_runs"] > 0
     assert starved["full_field_runs"] + record["full_field_runs"] <= 48
 
 

@@ -20,8 +20,9 @@ def said(prior=None, **columns):
     return {(f.parameter, f.kind): f.text for f in of_parameters(pd.DataFrame(columns), priors)}
 
 
-def faults_of(fit, priors=(), **fixed):
-    return dict(faults(fit, {"priors": priors, "fixed": fixed or {"sigma": SIGMA}}))
+def faults_of(fit, priors=(), relative=False, **fixed):
+    run = {"priors": priors, "fixed": fixed or {"sigma": SIGMA}, "relative": relative}
+    return dict(faults(fit, run))
 
 
 def with_offsets(fit, deviation, rng):
@@ -106,6 +107,14 @@ def test_offsets_call_for_discrepancy_unless_it_is_there(rng):
     assert float(found["offsets"].split("about ")[1].split()[0]) == pytest.approx(10, rel=0.1)
     assert not faults_of(fit, ["discrepancy"])
     assert not faults_of(fit, sigma=SIGMA, discrepancy=10)
+
+
+def test_relative_data_are_allowed_the_noise_of_the_subtracted_step(rng):
+    fit = with_offsets(made_up_fit(grains=400), SIGMA, rng)
+    assert "offsets" in faults_of(fit)
+    assert not faults_of(fit, relative=True)
+    found = faults_of(with_offsets(fit, 2 * SIGMA, rng), relative=True)
+    assert float(found["offsets"].split("about ")[1].split()[0]) == pytest.approx(10, rel=0.15)
 
 
 def test_significant_but_slight_offsets_pass(rng):
