@@ -2,22 +2,27 @@
 
 import subprocess
 import sys
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 import pandas as pd
 import pytest
 from instrument_files import rows, write
+from metals import TITANIUM
+from scipy.linalg import block_diag
 from scipy.spatial.transform import Rotation
 from studies import REFERENCE
 from synthetic_experiment import (
     BOX,
     CRYSTAL,
     ELASTIC,
+    KEYS,
     RATE,
     SCANNED,
     SPECIMEN,
+    SQUARE,
     STRAINS,
+    components,
     sections,
     tension,
     write_curve,
@@ -91,6 +96,36 @@ def test_what_is_fitted(tmp_path, keys, offsets, count):
     grains = fit[fit["grain"] != "mean"]
     assert len(grains) == 24 * count
     assert {name.lower() for name in keys.get("fit", [])} <= set(grains["quantity"])
+
+
+def hexagonal_strain(stress, *, C11, C12, C13, C33, C44, **_):
+    """Hooke's law in each crystal's own axes, with c along z."""
+    turn = SPECIMEN.rotations
+    own = components(turn.mT @ stress[..., SQUARE] @ turn)
+    normal = [[C11, C12, C13], [C12, C11, C13], [C13, C13, C33]]
+    strain = own @ np.linalg.inv(block_diag(normal, 2 * C44, 2 * C44, C11 - C12))
+    return components(turn @ strain[..., SQUARE] @ turn.mT)
+
+
+@pytest.mark.parametrize("phases", [1, 2])
+def test_hexagonal_grains_are_found_in_any_variant_even_among_cubic_ones(tmp_path, phases):
+    rng, is_cubic = np.random.default_rng(0), np.arange(1, 25) % phases == 1
+    crystals = [TITANIUM | {"name": "alpha", "phase": 0}, CRYSTAL | {"name": "gamma", "phase": 1}]
+    model = {
+        "microstructure": replace(SPECIMEN.cell, phase=SPECIMEN.cell.grain % phases),
+        "crystal": crystals[:phases],
+        "loading": {"axis": "z", "time": [20, 80], "strain": [0.002, 0.008]},
+    }
+    truth, steps = simulate(Study(**model, solver={"tolerance": 2e-5})), []
+    for time, stress in zip(truth.time, truth.grain_stress, strict=True):
+        strains = SPECIMEN.elastic_strain(stress, **ELASTIC), hexagonal_strain(stress, **TITANIUM)
+        turns = [rng.choice(Rotation.create_group(name).as_matrix(), 24) for name in ("O", "D6")]
+        changes = {"order": rng.permutation(24), "turn": np.where(is_cubic[:, None, None], *turns)}
+        strain = np.where(is_cubic[:, None], *strains)
+        file = SPECIMEN.write_table(tmp_path / f"{time}.out", "hexrd", strain, **changes)
+        steps.append({"file": file, "time": time})
+    fit = assert_explained(Study(**model, grains={"steps": steps, **KEYS["hexrd"], "box": BOX}))
+    assert len(fit) == 2 * 24 * 6
 
 
 def test_strains_are_predicted_with_each_run_s_own_elastic_constants(tmp_path):
