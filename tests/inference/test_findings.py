@@ -110,7 +110,7 @@ def test_offsets_call_for_discrepancy_unless_it_is_there(rng):
 
 
 def test_relative_data_are_allowed_the_noise_of_the_subtracted_step(rng):
-    fit = with_offsets(made_up_fit(grains=400), SIGMA, rng)
+    fit = with_offsets(made_up_fit(1, grains=400), SIGMA, rng)  # noise of another stream than rng
     assert "offsets" in faults_of(fit)
     assert not faults_of(fit, relative=True)
     found = faults_of(with_offsets(fit, 2 * SIGMA, rng), relative=True)
