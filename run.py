@@ -1,6 +1,6 @@
 """Set up cpcal in .venv, with pinned versions, and run it. Needs only Python 3.11 or later.
 
-python run.py          calibrate the example study in two stages
+python run.py          reproduce the published study at the laptop preset, in results/laptop
 python run.py test     run the tests; further arguments go to pytest
 python run.py lab      open the notebooks in JupyterLab
 python run.py setup    only set up
@@ -55,8 +55,8 @@ def main(arguments: "list[str]") -> int:
         return 0
     if command == "study":
         install("")
-        options = ["--out", ROOT / "results" / "example", "--two-stage", *rest]
-        return call(PYTHON, "-m", "cpcal_helpers", "calibrate", "data/example/study.toml", *options)
+        options = ["--preset", "laptop", "--out", ROOT / "results" / "laptop", *rest]
+        return call(PYTHON, "-m", "cpcal_helpers", "reproduce", *options)
     print(__doc__)
     return 0 if command in ("-h", "--help") else 2
 

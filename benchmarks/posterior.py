@@ -4,6 +4,7 @@ python benchmarks/posterior.py exact        # ten seeds against a posterior know
 python benchmarks/posterior.py direct       # `emulated` against a long `direct` run
 python benchmarks/posterior.py coverage     # do 90% intervals hold 90% of 60 truths?
 python benchmarks/posterior.py eight        # eight material parameters
+python benchmarks/posterior.py hexagonal    # titanium's three strengths, with grains and without
 python benchmarks/posterior.py map FILE     # two stages, `direct`, on your own grain map
 """
 
@@ -16,10 +17,11 @@ import pandas as pd
 from agreement import misses, statistics
 from common import print_header, print_row
 from joblib import Parallel, delayed
+from metals import TITANIUM
 from scipy.stats import binom
 from studies import BOUNDS, BUFFER, ELASTIC, PRIORS, REFERENCE, TRUTH, published, with_data
 
-from cpcal_helpers import Study, calibrate
+from cpcal_helpers import Study, calibrate, simulate
 
 
 def side_by_side(function, seeds):
@@ -105,6 +107,38 @@ def eight(targets):
     targets.at_most("Full-resolution runs", posterior.run["full_field_runs"], 150)
 
 
+def hexagonal(targets):
+    """The same cell, priors and noisy curve, with and without 40 grains."""
+    strengths = {"basal": 210.0, "prismatic": 180.0, "pyramidal_ca": 400.0}
+    truth = {f"g0.{family}": value for family, value in strengths.items()} | {"H": 1000.0}
+    priors = {family: {"uniform": [100, 350]} for family in strengths}
+    priors["pyramidal_ca"] = {"uniform": [200, 800]}
+    strain = np.array([2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20]) / 1000
+    study = Study(
+        microstructure={"shape": [20] * 3, "grains": 100, "spread": 0.35},
+        crystal=TITANIUM | {"slip": list(strengths), "g0": priors, "H": {"uniform": [0, 3000]}},
+        loading={"axis": "x", "time": strain / 0.004, "strain": strain},
+        selection={"min_voxels": 20, "count": 40},
+    )
+    solved = simulate(study.replace(solver={"tolerance": 2e-5}), truth)
+    data = solved.with_noise(3, sigma_grain=15).to_frame()[["time", "grain", "s11"]]
+    curve, noise = data[data["grain"] == "mean"], {"sigma_mean": {"uniform": [0, 50]}}
+    cases = {
+        "with grains": study.replace(data=data, noise=noise | {"sigma_grain": noise["sigma_mean"]}),
+        "curve alone": study.replace(data=curve, noise=noise),
+    }
+    widths = {}
+    for name, case in cases.items():
+        posterior = calibrate(case, particles=4000)
+        missed = against_truth(posterior, truth | {"sigma_mean": 3, "sigma_grain": 15})
+        targets.at_least(f"{name}: trusted", posterior.trusted, 1)
+        targets.at_most(f"{name}: truths outside the 95% interval", missed, 1)
+        widths[name] = posterior.summary["interval_length"]
+    for name in list(truth)[:3]:
+        narrowing = widths["curve alone"][name] / widths["with grains"][name]
+        targets.at_least(f"{name}: times narrower with grains", narrowing, 2)
+
+
 def own_map(targets, file):
     selection = {"min_voxels": 20, "min_edge_distance": 2, "count": 32}
     study = with_data(published(0, 0, 0, microstructure={"file": file}, selection=selection))
@@ -121,6 +155,7 @@ if __name__ == "__main__":
         "direct": direct,
         "coverage": coverage,
         "eight": eight,
+        "hexagonal": hexagonal,
         "map": own_map,
     }
     parser = argparse.ArgumentParser(

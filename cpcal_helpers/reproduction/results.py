@@ -31,6 +31,7 @@ from cpcal_helpers.study.study import Study
 PROVENANCE = "provenance.json"
 # Tighter than any calibration's solves, so that the data owe nothing to the solver's tolerance.
 TRUTH_TOLERANCE = 2e-5
+_MOST_COMPARED = 300  # direct particles on the small cell; each takes some forty solves
 _LIBRARIES = ("cpcal", "numpy", "scipy", "numba", "scikit-learn", "smcpy")
 
 
@@ -100,10 +101,10 @@ class Results:
         """The smoke preset's cell, where the solver itself is affordable, with our samplers."""
         if self.preset.size == SMOKE.size:
             return self
-        names = ("direct_particles", "direct_moves", "target_ess")
-        kept = {name: getattr(self.preset, name) for name in names}
+        particles = min(self.preset.direct_particles, _MOST_COMPARED)
+        small = replace(SMOKE, direct_particles=particles, target_ess=self.preset.target_ess)
         options: dict[str, Any] = {"workers": self.workers, "cluster": self.cluster}
-        return Results(self.out, replace(SMOKE, **kept), seed=self.seed, part="small", **options)
+        return Results(self.out, small, seed=self.seed, part="small", **options)
 
     def table(self, name: str, compute: Callable[[], pd.DataFrame]) -> pd.DataFrame:
         """The stored table, computed first if need be. It is read back, so both ways agree."""
