@@ -129,7 +129,7 @@ def hexagonal(targets):
     }
     widths = {}
     for name, case in cases.items():
-        posterior = calibrate(case, particles=4000)
+        posterior = calibrate(case, particles=4000, max_runs=300)  # a wide posterior needs many
         missed = against_truth(posterior, truth | {"sigma_mean": 3, "sigma_grain": 15})
         targets.at_least(f"{name}: trusted", posterior.trusted, 1)
         targets.at_most(f"{name}: truths outside the 95% interval", missed, 1)

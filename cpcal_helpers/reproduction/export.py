@@ -1,25 +1,31 @@
-"""Copy a finished reproduction's results into a folder that is small enough to commit.
+"""Copy a finished reproduction's results, and its executed notebooks, into the repository.
 
-    python -m cpcal_helpers.reproduction.export results/paper data/paper
+    python -m cpcal_helpers.reproduction.export results/new data/paper --notebooks notebooks
 
-Put back as OUT/stored, they let all notebooks run without a calibration or a training run.
+Put back as OUT/stored, the results let all notebooks run without a calibration or a training run.
 """
 
 import argparse
+import re
 import shutil
 import sys
 from pathlib import Path
 
+import nbformat
+
 from cpcal_helpers.errors import CpcalError, InputError
-from cpcal_helpers.reproduction.results import settings_of
+from cpcal_helpers.reproduction.results import settings_of, write_text
 from cpcal_helpers.reproduction.run import INDEX
 from cpcal_helpers.runs.atomic import explaining_write_errors
 
 MOST_BYTES = 15_000_000
 
 
-def export(out: Path, target: Path) -> int:
-    """Write the stored tables, their provenance and posteriors.csv. Returns the size in bytes."""
+def export(out: Path, target: Path, notebooks: Path | None = None) -> int:
+    """Write the stored tables, their provenance and posteriors.csv. Returns the size in bytes.
+
+    The executed notebooks replace those in `notebooks`; further variants go to its variants/.
+    """
     stored, posteriors = out / "stored", out / "tables" / "posteriors.csv"
     settings_of(stored)
     if not (out / INDEX).is_file() or not posteriors.is_file():
@@ -38,13 +44,34 @@ def export(out: Path, target: Path) -> int:
         for name, path in files.items():
             (target / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(path, target / name)
+    if notebooks is not None:
+        for path in sorted((out / "notebooks").glob("0[1-9]_*.ipynb")):
+            name = path.name.replace("-all.", ".")
+            write_text(notebooks / ("variants" if "-" in name else "") / name, _standalone(path))
     return size
+
+
+def _standalone(path: Path) -> str:
+    """An executed notebook without papermill's traces, whose own parameters give its outputs."""
+    notebook = nbformat.read(path, as_version=4)
+    tagged = {tag: cell for cell in notebook.cells for tag in cell.metadata.get("tags", [])}
+    own, injected = tagged["parameters"], tagged["injected-parameters"]
+    for name, value in re.findall(r"(?m)^(preset|seed|variant) = (.*)$", injected.source):
+        own.source = re.sub(rf"(?m)^{name} = \S+", f"{name} = {value}", own.source)
+    notebook.cells.remove(injected)
+    for cell in notebook.cells:
+        cell.metadata = {"tags": ["parameters"]} if cell is own else {}
+    for count, cell in enumerate((each for each in notebook.cells if "outputs" in each), start=1):
+        for counted in (cell, *(output for output in cell.outputs if "execution_count" in output)):
+            counted.execution_count = count
+    return str(nbformat.writes(notebook)) + "\n"
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("out", type=Path, help="the folder that `cpcal reproduce` wrote")
     parser.add_argument("target", type=Path, help="a new folder")
+    parser.add_argument("--notebooks", type=Path, help="the folder for the executed notebooks")
     try:
         print(f"Exported {export(**vars(parser.parse_args())) / 1e6:.1f} MB.")
     except CpcalError as error:

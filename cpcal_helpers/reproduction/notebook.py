@@ -2,6 +2,8 @@
 
 import ast
 import inspect
+import shutil
+import tempfile
 from collections.abc import Mapping
 from importlib.metadata import version
 from io import BytesIO
@@ -14,9 +16,16 @@ from IPython import get_ipython
 from IPython.display import HTML, Image, Markdown, display
 from matplotlib.figure import Figure
 
+from cpcal_helpers.example import bundled
 from cpcal_helpers.reproduction.calibrations import MODELS
-from cpcal_helpers.reproduction.results import Results, one_of, preset_named, write_text
-from cpcal_helpers.runs.atomic import write_atomically
+from cpcal_helpers.reproduction.results import (
+    Results,
+    one_of,
+    preset_named,
+    settings_of,
+    write_text,
+)
+from cpcal_helpers.runs.atomic import explaining_write_errors, write_atomically
 
 # Sharp on a screen, while an executed notebook stays below 1 MB.
 _DOTS_PER_INCH, _MOST_IMAGE_BYTES = 110, 120_000
@@ -26,7 +35,7 @@ class Notebook(Results):
     """The results, for a notebook's parameters. A wrong or unknown one raises InputError.
 
     Args:
-        out: by default results/PRESET, beside the notebooks' folder.
+        out: by default results/PRESET, which starts from the repository's data/PRESET.
         variants: the calibration that each value of the notebook's `variant` stands for.
         choices: `model` and `variant`, if the notebook has them.
     """
@@ -35,7 +44,7 @@ class Notebook(Results):
         self,
         preset: str,
         seed: int,
-        out: str | None,
+        out: str | Path | None,
         workers: int | None,
         cluster: str | None,
         *,
@@ -50,7 +59,7 @@ class Notebook(Results):
             one_of("variant", choices["variant"], list(variants))
         sizes = preset_named(preset)
         if out is None:
-            out = f"{'../' if Path.cwd().name == 'notebooks' else ''}results/{preset}"
+            out = _default_folder(preset, seed)
         super().__init__(out, sizes, seed=seed, workers=workers, cluster=cluster)
         edge = sizes.size + 2 * sizes.buffer
         say(
@@ -71,6 +80,21 @@ class Notebook(Results):
         write_text(folder / f"{name}.csv", table.to_csv(float_format="%.6g", lineterminator="\n"))
         latex = table.reset_index().to_latex(index=False, escape=True, float_format=_rounded)
         write_text(folder / f"{name}.tex", latex)
+
+
+def _default_folder(preset: str, seed: int) -> Path:
+    """results/PRESET, beside the notebooks' folder. A new one gets the repository's results."""
+    here = Path.cwd()
+    up = ".." if here.match("notebooks") else "../.." if here.match("notebooks/variants") else "."
+    out, committed = Path(up, "results", preset), bundled("data") / preset
+    if committed.is_dir() and not out.exists() and settings_of(committed)["seed"] == seed:
+        with explaining_write_errors(out):
+            out.parent.mkdir(exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=out.parent) as draft:
+                shutil.copytree(committed, Path(draft, preset, "stored"))
+                if not out.exists():  # another notebook may have started meanwhile
+                    Path(draft, preset).rename(out)
+    return out
 
 
 def say(text: str) -> None:

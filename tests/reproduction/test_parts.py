@@ -1,6 +1,5 @@
 """Parameters, data, verdicts and colours: all that needs no calibration."""
 
-import json
 from pathlib import Path
 
 import numpy as np
@@ -59,15 +58,6 @@ def test_the_small_cell_keeps_its_results_apart(tmp_path):
     assert small.study.cell.shape == (6, 8, 8)
     assert small.preset.direct_particles == LAPTOP.direct_particles
     assert small.stored != laptop.stored and small.solves != laptop.solves
-
-
-def test_every_notebook_has_the_same_default_parameters():
-    for path in ROOT.glob("notebooks/0*.ipynb"):
-        cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
-        (cell,) = (cell for cell in cells if "parameters" in cell["metadata"].get("tags", []))
-        values = {}
-        exec("".join(cell["source"]), values)
-        assert [values[name] for name in (*USUAL, "out")] == ["laptop", 0, None, None, None]
 
 
 def test_the_paper_preset_has_the_published_cell_and_counts_of_data():

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import nbformat
 import numpy as np
 import pandas as pd
 import pytest
@@ -40,7 +41,7 @@ def out(tmp_path_factory):
 @pytest.fixture(scope="module")
 def exported(out, tmp_path_factory):
     target = tmp_path_factory.mktemp("export") / "smoke"
-    export(out, target)
+    export(out, target, target.with_name("notebooks"))
     return target
 
 
@@ -105,6 +106,19 @@ def test_a_notebook_runs_from_an_export_without_solving(exported, tmp_path):
     assert not (tmp_path / "solves").exists()
     tables = (tmp_path / "tables", exported)
     pd.testing.assert_frame_equal(*(pd.read_csv(each / "posteriors.csv") for each in tables))
+
+
+def test_an_exported_notebook_is_its_source_with_outputs_and_the_parameters_of_its_run(exported):
+    folder = exported.with_name("notebooks")
+    assert len(list(folder.glob("*.ipynb"))) == 9 and len(list(folder.glob("variants/*"))) == 4
+    ours = nbformat.read(folder / "variants" / "06_stage_two-noisy.ipynb", 4)
+    nbformat.validate(ours)
+    source = nbformat.read(ROOT / "notebooks" / "06_stage_two.ipynb", 4)
+    wanted = [cell.source for cell in source.cells]
+    wanted[1] = wanted[1].replace('= "paper"', '= "smoke"').replace('= "all"', '= "noisy"')
+    assert [cell.source for cell in ours.cells] == wanted
+    assert ours.cells[1].metadata == {"tags": ["parameters"]}
+    assert ours.cells[2].execution_count == 2 and "`smoke`" in str(ours.cells[2].outputs)
 
 
 def test_an_export_overwrites_nothing(out, exported):
