@@ -9,7 +9,13 @@ import pandas as pd
 
 from cpcal_helpers.arrays import Floats, Mask
 from cpcal_helpers.calibration.forward import Forward
-from cpcal_helpers.calibration.methods import Direct, Emulated, Stage, ThroughSurrogate
+from cpcal_helpers.calibration.methods import (
+    Direct,
+    Emulated,
+    Stage,
+    ThroughSurrogate,
+    solved_design,
+)
 from cpcal_helpers.calibration.noise import calibrated_noise, likelihood_of
 from cpcal_helpers.calibration.settings import BUDGET_PER_INPUT, Settings
 from cpcal_helpers.calibration.space import MaterialSpace, Space
@@ -108,8 +114,8 @@ class Job:
             rng = np.random.default_rng([settings.seed, 2])
             return Direct(forward(self.full), rng, progress=progress)
         if kind == "surrogate":
-            design = (settings.training_runs, settings.network, settings.seed)
-            return ThroughSurrogate(forward(self.training), *design, progress=progress)
+            design = solved_design(forward(self.training), settings.training_runs, settings.seed)
+            return ThroughSurrogate(design, settings.network, settings.seed, progress=progress)
         coarse = forward(self.coarse) if self.coarse else None
         usual = BUDGET_PER_INPUT[coarse is not None] * max(len(self.space.names), 3)
         budget = settings.max_runs or usual * (2 if self.two_stage else 1)

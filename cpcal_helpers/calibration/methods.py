@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -72,27 +71,25 @@ class Direct:
         )
 
 
-class ThroughSurrogate:
-    """The published surrogate, trained on a Latin hypercube over the study's priors."""
+def solved_design(forward: Forward, count: int, seed: int) -> Runs:
+    """The solver's runs on a Latin hypercube over the study's priors."""
+    scores = latin_hypercube(count, len(forward.space.names), np.random.default_rng(seed))
+    return Runs(scores, forward(scores, "Training runs"))
 
-    def __init__(
-        self, forward: Forward, runs: int, network: Network, seed: int, *, progress: bool
-    ) -> None:
-        self._forward, self._count, self._network = forward, runs, network
+
+class ThroughSurrogate:
+    """The published surrogate, trained on a design of runs."""
+
+    def __init__(self, design: Runs, network: Network, seed: int, *, progress: bool) -> None:
+        self._design, self._network = design, network
         self._seed, self._progress = seed, progress
         self._rng = np.random.default_rng([seed, 1])
 
-    @cached_property
-    def design(self) -> Runs:
-        inputs = len(self._forward.space.names)
-        scores = latin_hypercube(self._count, inputs, np.random.default_rng(self._seed))
-        return Runs(scores, self._forward(scores, "Training runs"))
-
     def __call__(self, problem: Problem, sampler: Sampler) -> Stage:
-        solved = self.design.solved
-        if 2 * len(solved) < self._count:
+        solved, count = self._design.solved, len(self._design)
+        if 2 * len(solved) < count:
             raise CpcalError(
-                f"only {len(solved)} of {self._count} training runs converged; narrow the priors"
+                f"only {len(solved)} of {count} training runs converged; narrow the priors"
             )
         used = np.sort(np.concatenate([source.members for source in problem.likelihood.sources]))
         runs, split = (
@@ -115,7 +112,7 @@ class ThroughSurrogate:
             problem.through(model), problem, sampler, self._rng, self._progress
         )
         checks = [
-            verdict.few_failures(self._count - len(solved), self._count),
+            verdict.few_failures(count - len(solved), count),
             verdict.particles_moved(draws.mutation_ratio[-1]),
         ]
         return Stage(repeats=[draws], predict=model, checks=checks, facts={"surrogate": facts})

@@ -1,19 +1,24 @@
-"""The seven calibrations, each computed by `calibrate` and stored."""
+"""The seven calibrations, each computed once and stored."""
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cache, partial
 from typing import Any
 
 import pandas as pd
 
 from cpcal_helpers.calibration.calibrate import calibrate
+from cpcal_helpers.calibration.job import Job
+from cpcal_helpers.calibration.methods import ThroughSurrogate
 from cpcal_helpers.calibration.posterior import Posterior
+from cpcal_helpers.calibration.record import posterior_of
+from cpcal_helpers.calibration.settings import Settings
 from cpcal_helpers.errors import InputError
+from cpcal_helpers.inference.emulator import Runs
 from cpcal_helpers.reproduction.published import CASES
 from cpcal_helpers.reproduction.results import Results, one_of, write_text
-from cpcal_helpers.reproduction.surrogates import DESIGN_STORE, best_network
+from cpcal_helpers.reproduction.surrogates import DESIGN_STORE, best_network, design
 from cpcal_helpers.study.study import Study
 
 MODELS = ("emulated", "direct")
@@ -56,12 +61,13 @@ def study_and_store(results: Results, name: str, model: str, **keys: Any) -> tup
         sizes = {"particles": preset.direct_particles, "moves": preset.direct_moves}
     if case.surrogate:
         sizes |= {"training_runs": preset.training_runs, **asdict(best_network(results, case.data))}
-    store = DESIGN_STORE if case.surrogate else f"{name}.{model}"
-    return results.study_with(case, **(sizes | keys)), store
+    return results.study_with(case, **(sizes | keys)), f"{name}.{model}"
 
 
 def _calibrated(results: Results, name: str, model: str, **keys: Any) -> Posterior:
     study, store = study_and_store(results, name, model, **keys)
+    if model == "surrogate":
+        return _through_surrogate(results, study, design(results, CASES[name].data))
     return calibrate(
         study,
         model=model,
@@ -71,6 +77,17 @@ def _calibrated(results: Results, name: str, model: str, **keys: Any) -> Posteri
         cluster=results.cluster,
         store=results.solves / store,
     )
+
+
+def _through_surrogate(results: Results, study: Study, runs: Runs) -> Posterior:
+    """As `calibrate` does it, but on the table of training runs, which outlasts their solves."""
+    settings = Settings.of(study, "surrogate", results.seed)
+    job = Job(study, settings, two_stage=False, earlier=None)
+    method = ThroughSurrogate(runs, settings.network, settings.seed, progress=True)
+    with results.runner(DESIGN_STORE) as runner:
+        found = posterior_of(job, runner, None, method(job.problem, settings.sampler), None)
+    counts = {"reused_runs": len(runs), "failed_runs": len(runs) - len(runs.solved)}
+    return replace(found, run=found.run | counts)
 
 
 def mutation_ratios(results: Results, moves: Sequence[int]) -> pd.DataFrame:

@@ -10,9 +10,9 @@ from sklearn.model_selection import KFold
 
 from cpcal_helpers.calibration.forward import Forward
 from cpcal_helpers.calibration.job import Job
+from cpcal_helpers.calibration.methods import solved_design
 from cpcal_helpers.calibration.settings import Settings
 from cpcal_helpers.calibration.space import MaterialSpace
-from cpcal_helpers.inference.design import latin_hypercube
 from cpcal_helpers.inference.emulator import Runs
 from cpcal_helpers.inference.surrogate import TEST_SHARE, Network, Surrogate, fit_surrogate
 from cpcal_helpers.reproduction.published import MATERIAL, STRAINS, Case
@@ -24,32 +24,33 @@ SOBOL_POINTS = 2**14  # the indices then scatter by about 0.001
 
 
 def training_runs(results: Results) -> pd.DataFrame:
-    """A row per converged run: the four parameters, then a column per row of `results.truth`.
-
-    They are the runs that `calibrate(model="surrogate")` asks for, and it finds them stored.
-    """
+    """A row per converged run: the four parameters, then a column per row of `results.truth`."""
 
     def solved() -> pd.DataFrame:
         study, seed = results.study_with(Case(data="all")), results.seed
         job = Job(study, Settings.of(study, "surrogate", seed), two_stage=False, earlier=None)
-        rng = np.random.default_rng(seed)
-        scores = latin_hypercube(results.preset.training_runs, len(MATERIAL), rng)
         with results.runner(DESIGN_STORE) as runner:
-            outputs = Forward(
+            forward = Forward(
                 model=job.training, runner=runner, space=job.space, measurements=study.measurements
-            )(scores, "Training runs")
+            )
+            runs = solved_design(forward, results.preset.training_runs, seed)
         names = [f"{row.grain} at {row.strain:g}" for row in results.truth.itertuples()]
-        stresses = pd.DataFrame(outputs.round(3), columns=names)
-        return pd.DataFrame(job.space.values(scores)).join(stresses).dropna()
+        stresses = pd.DataFrame(runs.outputs.round(3), columns=names)
+        return pd.DataFrame(job.space.values(runs.scores)).join(stresses).dropna()
 
     return results.table("training-runs", solved)
 
 
-def train_and_test(results: Results, data: str) -> tuple[Runs, Runs]:
-    """The runs as a surrogate of the "mean" stress or of "all" data divides them."""
-    table = training_runs(results)
+def design(results: Results, data: str) -> Runs:
+    """The training runs' "mean" stress, or "all" their data. Failed runs come last, as NaN."""
+    table = training_runs(results).reindex(range(results.preset.training_runs))
     outputs = table.drop(columns=list(MATERIAL)).to_numpy()[:, Case(data=data).rows(results.truth)]
-    runs = Runs(MaterialSpace(results.study).scores(table), outputs)
+    return Runs(MaterialSpace(results.study).scores(table), outputs)
+
+
+def train_and_test(results: Results, data: str) -> tuple[Runs, Runs]:
+    """The runs as a surrogate divides them."""
+    runs = design(results, data).solved
     split = round(len(runs) * (1 - TEST_SHARE))
     return runs[:split], runs[split:]
 

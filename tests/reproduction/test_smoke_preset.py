@@ -19,6 +19,7 @@ from cpcal_helpers.reproduction.export import export
 from cpcal_helpers.reproduction.presets import SMOKE
 from cpcal_helpers.reproduction.results import Results
 from cpcal_helpers.reproduction.run import execute
+from cpcal_helpers.runs.store import RunStore
 
 ROOT = Path(__file__).parents[2]
 
@@ -106,6 +107,14 @@ def test_a_notebook_runs_from_an_export_without_solving(exported, tmp_path):
     assert not (tmp_path / "solves").exists()
     tables = (tmp_path / "tables", exported)
     pd.testing.assert_frame_equal(*(pd.read_csv(each / "posteriors.csv") for each in tables))
+
+
+def test_a_surrogates_posterior_is_made_again_from_an_export_without_solving(exported, tmp_path):
+    shutil.copytree(exported, tmp_path / "stored", ignore=shutil.ignore_patterns("stage-one.*"))
+    again = calibrations.posterior(Results(tmp_path, SMOKE), "stage-one")
+    first = pd.read_csv(exported / "stage-one.surrogate.samples.csv")
+    pd.testing.assert_frame_equal(again.samples, first)
+    assert not len(RunStore(tmp_path / "solves" / "design" / "runs"))
 
 
 def test_an_exported_notebook_is_its_source_with_outputs_and_the_parameters_of_its_run(exported):
