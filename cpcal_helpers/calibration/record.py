@@ -28,6 +28,9 @@ PREDICTIVE_DRAWS = 1000
 # On the published study's five parameters, 48 particles put a mean up to 1.8 deviations off, 80 up
 # to 0.8, and 128 up to 0.2.
 PARTICLES_PER_PARAMETER = 25
+# A biased stage one can leave part of the posterior in its far tail. With five parameters and 28%
+# of the mass there, 300 particles found under half of it in 16 of 20 runs, 750 in 2, 1000 in none.
+PARTICLES_PER_PARAMETER_IN_STAGE_TWO = 200
 _LIBRARIES = ("cpcal", "numpy", "scipy", "numba", "scikit-learn", "smcpy")
 
 
@@ -145,7 +148,8 @@ def _record(job: Job, runner: Runner, first: Stage | None, final: Stage) -> dict
 
 def _caveat(job: Job) -> str | None:
     """What no check has looked at, where that is enough to withhold trust."""
-    settings, needed = job.settings, PARTICLES_PER_PARAMETER * job.problem.prior.dim
+    each = PARTICLES_PER_PARAMETER_IN_STAGE_TWO if job.two_stage else PARTICLES_PER_PARAMETER
+    settings, needed = job.settings, each * job.problem.prior.dim
     if settings.model == "surrogate":
         return (
             "This posterior comes from a surrogate, and its bias is not checked: the intervals can "

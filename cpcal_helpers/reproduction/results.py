@@ -31,7 +31,6 @@ from cpcal_helpers.study.study import Study
 PROVENANCE = "provenance.json"
 # Tighter than any calibration's solves, so that the data owe nothing to the solver's tolerance.
 TRUTH_TOLERANCE = 2e-5
-_MOST_COMPARED = 300  # direct particles on the small cell; each takes some forty solves
 _LIBRARIES = ("cpcal", "numpy", "scipy", "numba", "scikit-learn", "smcpy")
 
 
@@ -101,8 +100,8 @@ class Results:
         """The smoke preset's cell, where the solver itself is affordable, with our samplers."""
         if self.preset.size == SMOKE.size:
             return self
-        particles = min(self.preset.direct_particles, _MOST_COMPARED)
-        small = replace(SMOKE, direct_particles=particles, target_ess=self.preset.target_ess)
+        sampler = ("direct_particles", "direct_moves", "target_ess")
+        small = replace(SMOKE, **{name: getattr(self.preset, name) for name in sampler})
         options: dict[str, Any] = {"workers": self.workers, "cluster": self.cluster}
         return Results(self.out, small, seed=self.seed, part="small", **options)
 

@@ -71,6 +71,8 @@ def test_two_stages(model, tmp_path):
         study, tmp_path, model=model, two_stage=True, particles=particles, **QUIET
     )
     assert posterior.trusted is (True if model == "emulated" else None)
+    if model == "direct":
+        assert f"at least {200 * posterior.samples.shape[1]}." in posterior.run["caveat"]
     assert len(posterior.samples) == particles
     assert posterior.samples["m"].std() < posterior.stage_one["m"].std() / 2
     assert posterior.stage_one["m"].between(*BOUNDS["m"]).all()

@@ -57,6 +57,7 @@ def test_the_small_cell_keeps_its_results_apart(tmp_path):
     small = laptop.on_small_cell()
     assert small.study.cell.shape == (6, 8, 8)
     assert small.preset.direct_particles == LAPTOP.direct_particles
+    assert Results(tmp_path / "p", PRESETS["paper"]).on_small_cell().preset.direct_moves == 5
     assert small.stored != laptop.stored and small.solves != laptop.solves
 
 
