@@ -87,7 +87,7 @@ def _through_surrogate(results: Results, study: Study, runs: Runs) -> Posterior:
     with results.runner(DESIGN_STORE) as runner:
         found = posterior_of(job, runner, None, method(job.problem, settings.sampler), None)
     counts = {"reused_runs": len(runs), "failed_runs": len(runs) - len(runs.solved)}
-    return replace(found, run=found.run | counts)
+    return replace(found, run={**found.run, **counts})
 
 
 def mutation_ratios(results: Results, moves: Sequence[int]) -> pd.DataFrame:

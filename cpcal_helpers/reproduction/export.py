@@ -46,8 +46,8 @@ def export(out: Path, target: Path, notebooks: Path | None = None) -> int:
             shutil.copyfile(path, target / name)
     if notebooks is not None:
         for path in sorted((out / "notebooks").glob("0[1-9]_*.ipynb")):
-            name = path.name.replace("-all.", ".")
-            write_text(notebooks / ("variants" if "-" in name else "") / name, _standalone(path))
+            file = path.name.replace("-all.", ".")
+            write_text(notebooks / ("variants" if "-" in file else "") / file, _standalone(path))
     return size
 
 
