@@ -16,7 +16,7 @@ from cpcal_helpers.inference.design import latin_hypercube
 from cpcal_helpers.inference.emulator import Runs
 from cpcal_helpers.inference.problem import Problem
 from cpcal_helpers.inference.smc import Draws, Sampler, sample
-from cpcal_helpers.inference.surrogate import TEST_SHARE, Network, fit_surrogate
+from cpcal_helpers.inference.surrogate import Network, divided, fit_surrogate
 from cpcal_helpers.inference.verdict import Check
 from cpcal_helpers.progress import progress_bar
 
@@ -92,11 +92,7 @@ class ThroughSurrogate:
                 f"only {len(solved)} of {count} training runs converged; narrow the priors"
             )
         used = np.sort(np.concatenate([source.members for source in problem.likelihood.sources]))
-        runs, split = (
-            Runs(solved.scores, solved.outputs[:, used]),
-            round(len(solved) * (1 - TEST_SHARE)),
-        )
-        train, test = runs[:split], runs[split:]
+        train, test = divided(Runs(solved.scores, solved.outputs[:, used]))
         surrogate = fit_surrogate(train.scores, train.outputs, self._network, self._seed)
         facts = {
             "components": len(surrogate.basis),

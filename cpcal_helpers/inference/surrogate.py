@@ -12,6 +12,7 @@ from sklearn.neural_network import MLPRegressor
 from sklearn.preprocessing import StandardScaler
 
 from cpcal_helpers.arrays import Floats
+from cpcal_helpers.inference.emulator import Runs
 from cpcal_helpers.inference.problem import LinearModel
 
 KEPT_VARIANCE = 0.999
@@ -38,6 +39,12 @@ class Surrogate(LinearModel):
     def error(self, scores: Floats, outputs: Floats) -> float:
         """The root mean square of the error on runs."""
         return float(np.sqrt(np.mean(np.square(self(scores) - outputs))))
+
+
+def divided(runs: Runs) -> tuple[Runs, Runs]:
+    """The runs to train on, and those held back for a test."""
+    split = round(len(runs) * (1 - TEST_SHARE))
+    return runs[:split], runs[split:]
 
 
 def fit_surrogate(scores: Floats, outputs: Floats, network: Network, seed: int) -> Surrogate:

@@ -9,11 +9,9 @@ from typing import Any
 import pandas as pd
 
 from cpcal_helpers.calibration.calibrate import calibrate
-from cpcal_helpers.calibration.job import Job
 from cpcal_helpers.calibration.methods import ThroughSurrogate
 from cpcal_helpers.calibration.posterior import Posterior
 from cpcal_helpers.calibration.record import posterior_of
-from cpcal_helpers.calibration.settings import Settings
 from cpcal_helpers.errors import InputError
 from cpcal_helpers.inference.emulator import Runs
 from cpcal_helpers.reproduction.published import CASES
@@ -81,11 +79,10 @@ def _calibrated(results: Results, name: str, model: str, **keys: Any) -> Posteri
 
 def _through_surrogate(results: Results, study: Study, runs: Runs) -> Posterior:
     """As `calibrate` does it, but on the table of training runs, which outlasts their solves."""
-    settings = Settings.of(study, "surrogate", results.seed)
-    job = Job(study, settings, two_stage=False, earlier=None)
-    method = ThroughSurrogate(runs, settings.network, settings.seed, progress=True)
+    job = results.job(study, "surrogate")
+    method = ThroughSurrogate(runs, job.settings.network, results.seed, progress=True)
     with results.runner(DESIGN_STORE) as runner:
-        found = posterior_of(job, runner, None, method(job.problem, settings.sampler), None)
+        found = posterior_of(job, runner, None, method(job.problem, job.settings.sampler), None)
     counts = {"reused_runs": len(runs), "failed_runs": len(runs) - len(runs.solved)}
     return replace(found, run={**found.run, **counts})
 

@@ -15,6 +15,8 @@ from typing import Any
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from cpcal_helpers.calibration.job import Job
+from cpcal_helpers.calibration.settings import Settings
 from cpcal_helpers.errors import InputError, suggestion
 from cpcal_helpers.progress import progress_bar
 from cpcal_helpers.reproduction import published
@@ -95,6 +97,10 @@ class Results:
             noise={name: {"uniform": list(published.BOUNDS["sigma"])} for name in sigmas},
             calibration={"target_ess": self.preset.target_ess, **calibration},
         )
+
+    def job(self, study: Study, model: str) -> Job:
+        """A calibration of the study in one stage, with our seed."""
+        return Job(study, Settings.of(study, model, self.seed), two_stage=False, earlier=None)
 
     def on_small_cell(self) -> "Results":
         """The smoke preset's cell, where the solver itself is affordable, with our samplers."""

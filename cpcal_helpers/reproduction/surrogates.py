@@ -9,12 +9,10 @@ from scipy import stats
 from sklearn.model_selection import KFold
 
 from cpcal_helpers.calibration.forward import Forward
-from cpcal_helpers.calibration.job import Job
 from cpcal_helpers.calibration.methods import solved_design
-from cpcal_helpers.calibration.settings import Settings
 from cpcal_helpers.calibration.space import MaterialSpace
 from cpcal_helpers.inference.emulator import Runs
-from cpcal_helpers.inference.surrogate import TEST_SHARE, Network, Surrogate, fit_surrogate
+from cpcal_helpers.inference.surrogate import Network, Surrogate, divided, fit_surrogate
 from cpcal_helpers.reproduction.published import MATERIAL, STRAINS, Case
 from cpcal_helpers.reproduction.results import Results
 
@@ -27,13 +25,13 @@ def training_runs(results: Results) -> pd.DataFrame:
     """A row per converged run: the four parameters, then a column per row of `results.truth`."""
 
     def solved() -> pd.DataFrame:
-        study, seed = results.study_with(Case(data="all")), results.seed
-        job = Job(study, Settings.of(study, "surrogate", seed), two_stage=False, earlier=None)
+        study = results.study_with(Case(data="all"))
+        job = results.job(study, "surrogate")
         with results.runner(DESIGN_STORE) as runner:
             forward = Forward(
                 model=job.training, runner=runner, space=job.space, measurements=study.measurements
             )
-            runs = solved_design(forward, results.preset.training_runs, seed)
+            runs = solved_design(forward, results.preset.training_runs, results.seed)
         names = [f"{row.grain} at {row.strain:g}" for row in results.truth.itertuples()]
         stresses = pd.DataFrame(runs.outputs.round(3), columns=names)
         return pd.DataFrame(job.space.values(runs.scores)).join(stresses).dropna()
@@ -50,9 +48,7 @@ def design(results: Results, data: str) -> Runs:
 
 def train_and_test(results: Results, data: str) -> tuple[Runs, Runs]:
     """The runs as a surrogate divides them."""
-    runs = design(results, data).solved
-    split = round(len(runs) * (1 - TEST_SHARE))
-    return runs[:split], runs[split:]
+    return divided(design(results, data).solved)
 
 
 def grid_search(results: Results, data: str) -> pd.DataFrame:

@@ -13,7 +13,6 @@ import pandas as pd
 from cpcal_helpers.arrays import Mask
 from cpcal_helpers.calibration.forward import Forward
 from cpcal_helpers.calibration.job import Job
-from cpcal_helpers.calibration.settings import Settings
 from cpcal_helpers.calibration.space import MaterialSpace
 from cpcal_helpers.inference.likelihood import Likelihood
 from cpcal_helpers.inference.priors import KernelPrior
@@ -22,7 +21,6 @@ from cpcal_helpers.inference.smc import Sampler, sample
 from cpcal_helpers.reproduction.calibrations import posterior, study_and_store
 from cpcal_helpers.reproduction.published import MATERIAL, STAGE_TWO, Case
 from cpcal_helpers.reproduction.results import Results
-from cpcal_helpers.study.study import Study
 
 # A mean and a deviation are all that is wanted of a noise draw.
 _SAMPLER = Sampler(particles=1000, moves=3, target_ess=0.5, polish=2)
@@ -40,7 +38,7 @@ def noise_draws(results: Results) -> pd.DataFrame:
         tasks = {}
         for data in STAGE_TWO:
             case = Case(data=data)
-            problem = _job(results, results.study_with(case)).problem
+            problem = results.job(results.study_with(case), "emulated").problem
             for draw in range(results.preset.noise_draws):
                 stress = case.measured(results.truth, seed=results.seed, draw=draw)
                 likelihood = Likelihood(stress, problem.likelihood.sources)
@@ -88,7 +86,7 @@ def double_use(results: Results) -> dict[str, pd.DataFrame]:
         earlier = MaterialSpace(results.study).scores(posterior(results, "stage-one").samples)
         tasks = []
         for case in ways.values():
-            problem = _job(results, results.study_with(case)).problem
+            problem = results.job(results.study_with(case), "emulated").problem
             if case.second_stage:
                 problem = replace(problem, prior=KernelPrior(earlier, problem.prior.dim))
             tasks.append((problem, case))
@@ -99,16 +97,12 @@ def double_use(results: Results) -> dict[str, pd.DataFrame]:
     return {way: table.loc[table["way"] == way, list(MATERIAL)] for way in ways}
 
 
-def _job(results: Results, study: Study) -> Job:
-    return Job(study, Settings.of(study, "emulated", results.seed), two_stage=False, earlier=None)
-
-
 @cache
 def _emulator(results: Results) -> tuple[Job, LinearModel]:
     """An emulator is not stored, but the same job builds it again from the stored runs."""
     posterior(results, "one-stage-all", "emulated")
     study, store = study_and_store(results, "one-stage-all", "emulated")
-    job = _job(results, study)
+    job = results.job(study, "emulated")
     with results.runner(store) as runner:
         emulator = job.run(runner, progress=True)[1].predict
     assert isinstance(emulator, LinearModel)
