@@ -20,7 +20,7 @@ from cpcal_helpers.reproduction.run import execute
 from cpcal_helpers.runs.journal import Journal
 from cpcal_helpers.runs.store import RunStore
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).with_name("1cdb2b9")
 TWO_STAGE = {"two_stage": True, "model": "direct", "particles": 8}
 SWIFT = '''
 from typing import NamedTuple
