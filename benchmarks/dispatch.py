@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from cpcal_helpers.arrays import Floats
-from cpcal_helpers.runs.runner import Runner
-from cpcal_helpers.runs.solver import Solver
-from cpcal_helpers.runs.store import RunStore
-from cpcal_helpers.runs.workers import Workers, open_workers
+from cpcal_helpers.common.arrays import Floats
+from cpcal_helpers.method.runs.interface import Solver
+from cpcal_helpers.method.runs.runner import Runner
+from cpcal_helpers.method.runs.store import RunStore
+from cpcal_helpers.method.runs.workers import Workers, open_workers
 
 SOLVE_SECONDS = 3.0
 

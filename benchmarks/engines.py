@@ -17,10 +17,10 @@ from jobs import Job, write_study
 from studies import CRYSTAL, PRIORS, published
 from toy_runs import flat
 
-from cpcal_helpers.priors import Space
-from cpcal_helpers.runs.runner import Runner
-from cpcal_helpers.runs.store import RunStore
-from cpcal_helpers.runs.workers import open_workers
+from cpcal_helpers.method.inference.priors import Space
+from cpcal_helpers.method.runs.runner import Runner
+from cpcal_helpers.method.runs.store import RunStore
+from cpcal_helpers.method.runs.workers import open_workers
 
 WORKERS = 2
 PAUSE = 0.3  # seconds added to each tiny solve, so that many kills land in one

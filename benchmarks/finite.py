@@ -25,8 +25,8 @@ from common import print_header, print_row
 from studies import REFERENCE
 
 from cpcal_helpers import Study, calibrate, export, simulate
-from cpcal_helpers.materials.tensors import as_bunge, from_matrix
-from cpcal_helpers.materials.tessellation import generate
+from cpcal_helpers.crystal.geometry.tensors import as_bunge, from_matrix
+from cpcal_helpers.crystal.geometry.tessellation import generate
 
 COPPER = tomllib.loads((REFERENCE / "finite-fcc-tension.toml").read_text())
 # Its fastest solver here, at a tolerance like ours.

@@ -19,11 +19,11 @@ from metals import TITANIUM
 from scipy.spatial.transform import Rotation
 
 from cpcal_helpers import Study, calibrate, predict, simulate
-from cpcal_helpers.materials.tessellation import generate
-from cpcal_helpers.measurements.rotations import rotation_vectors
+from cpcal_helpers.crystal.geometry.tessellation import generate
+from cpcal_helpers.laboratory.measurements.rotations import rotation_vectors
 from cpcal_helpers.plots import lattice_strains
-from cpcal_helpers.plots.predictions import against_measured
-from cpcal_helpers.preflight import check
+from cpcal_helpers.study.figures.predictions import against_measured
+from cpcal_helpers.study.preflight import check
 
 # One rate cannot tell m from the strength, so m is fixed, and the strengths go with it.
 FCC = {"lattice": "fcc", "reference_rate": 1e-3, "m": 20.0}

@@ -21,7 +21,7 @@ from common import in_fresh_process, print_header, print_row, timed
 from studies import CRYSTAL, REFERENCE, published
 
 from cpcal_helpers import simulate
-from cpcal_helpers.solver import planning
+from cpcal_helpers.crystal.solver import planning
 
 SMALL, MEDIUM, PAPER = (16, 2, 40), (32, 3, 300), (64, 6, 300)  # size, buffer, grains
 TENFOLD = (138, 13, 300)  # 138×164×164 has 10.04 times the voxels of 64×76×76

@@ -7,7 +7,7 @@ import pandas as pd
 from specimens import NOISE, STEEL, pull
 
 from cpcal_helpers import Study, simulate
-from cpcal_helpers.materials.tessellation import generate
+from cpcal_helpers.crystal.geometry.tessellation import generate
 
 TRUTH = {"g0": 120.0, "H": 2000.0, "ratio": 0.0}
 PRIORS = {"g0": {"uniform": [60, 240]}, "H": {"uniform": [0, 6000]}, "ratio": 0.0}

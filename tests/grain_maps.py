@@ -6,7 +6,7 @@ import zlib
 import h5py
 import numpy as np
 
-from cpcal_helpers.materials.microstructure import Microstructure
+from cpcal_helpers.crystal.geometry.microstructure import Microstructure
 
 SHAPE = (3, 4, 5)
 SPACING = (0.5, 1.0, 2.0)

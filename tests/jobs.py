@@ -11,7 +11,7 @@ from pathlib import Path
 
 import psutil
 
-from cpcal_helpers.models.full_field import FullField
+from cpcal_helpers.study.model.full_field import FullField
 
 STUDY = """
 microstructure = { shape = [8, 8, 8], grains = 10 }

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from cpcal_helpers.inference.posterior import Posterior
+from cpcal_helpers.method.calibration.posterior import Posterior
 
 SIGMA = 5.0
 

@@ -15,7 +15,7 @@ from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
 
 from cpcal_helpers import Study, simulate
-from cpcal_helpers.materials.tessellation import from_grain_table
+from cpcal_helpers.crystal.geometry.tessellation import from_grain_table
 
 ELASTIC = {"C11": 204600.0, "C12": 137700.0, "C44": 126200.0}
 TRUTH = {"g0": 120.0, "H": 1500.0}

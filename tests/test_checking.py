@@ -7,9 +7,9 @@ from synthetic_experiment import CRYSTAL, ELASTIC, SCANNED, SPECIMEN, sections, 
 
 from cpcal_helpers import InputError, Study, simulate
 from cpcal_helpers.cli import main
-from cpcal_helpers.example import bundled
-from cpcal_helpers.preflight import check
-from cpcal_helpers.study import instrument_data
+from cpcal_helpers.common.files import bundled
+from cpcal_helpers.study.observations import instrument_data
+from cpcal_helpers.study.preflight import check
 
 
 def doubts(**stated):

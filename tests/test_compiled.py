@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from studies import REFERENCE
 
-from cpcal_helpers import Study, compiled, simulate
+from cpcal_helpers import Study, simulate
+from cpcal_helpers.common import compiled
 
 
 def each(function, values):

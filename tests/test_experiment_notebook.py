@@ -9,7 +9,7 @@ from papermill.translators import PythonTranslator
 from synthetic_experiment import TRUTH, sections
 
 from cpcal_helpers import InputError, Posterior, Study
-from cpcal_helpers.example import bundled
+from cpcal_helpers.common.files import bundled
 from cpcal_helpers.notebook import start
 from cpcal_helpers.reproduction.run import execute
 

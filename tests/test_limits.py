@@ -1,7 +1,7 @@
 import pytest
 
-from cpcal_helpers import limits
-from cpcal_helpers.errors import InputError
+from cpcal_helpers.common import limits
+from cpcal_helpers.common.errors import InputError
 
 
 def test_memory():

@@ -12,10 +12,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cpcal_helpers import InputError, Observation, Problem, calibrate, limits
+from cpcal_helpers import InputError, Observation, Problem, calibrate
+from cpcal_helpers.common import limits
+from cpcal_helpers.method.runs.folder import RunFolder
+from cpcal_helpers.method.runs.mpi import MpiPool
 from cpcal_helpers.reproduction.run import execute
-from cpcal_helpers.runs.folder import RunFolder
-from cpcal_helpers.runs.mpi import MpiPool
 
 FAULTS = Path(__file__).with_name("faults")
 COMMAND = "import sys; from cpcal_helpers.cli import script; sys.exit(script())"
@@ -39,7 +40,7 @@ def limited(name, soft, hard):
 
 @on_linux
 def test_the_limit_of_open_files_is_raised_or_named():
-    code = "from cpcal_helpers.runs.mpi import MpiPool; MpiPool(644)\n"
+    code = "from cpcal_helpers.method.runs.mpi import MpiPool; MpiPool(644)\n"
     code += "print(resource.getrlimit(resource.RLIMIT_NOFILE)[0])"
     assert python(limited("NOFILE", 1024, 4096) + code).stdout == "4096\n"
     assert "644 engines need 1352 open files" in python(limited("NOFILE", 1024, 1024) + code).stderr
@@ -47,7 +48,7 @@ def test_the_limit_of_open_files_is_raised_or_named():
 
 @on_linux
 def test_real_engines_start_under_a_limit_that_they_would_pass():
-    code = "from cpcal_helpers.runs.mpi import MpiPool; pool = MpiPool(4)\n"
+    code = "from cpcal_helpers.method.runs.mpi import MpiPool; pool = MpiPool(4)\n"
     code += "print(len(pool.roll_call())); pool.close()"
     assert python(limited("NOFILE", 32, 1024) + code).stdout == "4\n"
 
@@ -128,7 +129,7 @@ def test_without_flock_one_writer_goes_on_and_a_killed_one_is_forgotten(
         raise OSError(code, "no locks")
 
     other = f"import fcntl, os\ndef refuse(*_): raise OSError({code}, '')\nfcntl.flock = refuse\n"
-    other += "from cpcal_helpers.runs.folder import RunFolder\n"
+    other += "from cpcal_helpers.method.runs.folder import RunFolder\n"
     other += f"with RunFolder({str(tmp_path)!r}): os._exit(7)"
     monkeypatch.setattr("fcntl.flock", refuse)
     assert python(other).returncode == 7

@@ -11,9 +11,11 @@ import xlwt
 
 from cpcal_helpers import InputError, Study, check, simulate
 from cpcal_helpers.cli import main
-from cpcal_helpers.readers.curve import CurveOptions, read_curve
-from cpcal_helpers.readers.grain_table import GrainOptions, read_grain_table
-from cpcal_helpers.readers.inspection import inspect_file
+from cpcal_helpers.laboratory.readers.curve import read_curve
+from cpcal_helpers.laboratory.readers.curve_options import CurveOptions
+from cpcal_helpers.laboratory.readers.grain_table import read_grain_table
+from cpcal_helpers.laboratory.readers.grains import GrainOptions
+from cpcal_helpers.laboratory.readers.inspection import inspect_file
 
 FAULTS = Path(__file__).with_name("faults")
 MEAN_STRAIN = np.array([-2.784, 9.527, -2.946, 0.078, 0.149, 0.337]) * 1e-4

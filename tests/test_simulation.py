@@ -8,7 +8,7 @@ from studies import CRYSTAL, PRIORS, REFERENCE, TRUTH, published
 
 from cpcal_helpers import InputError, Study, simulate
 from cpcal_helpers.cli import main
-from cpcal_helpers.readers.vti import read_cell_array
+from cpcal_helpers.laboratory.readers.vti import read_cell_array
 
 EXPERIMENTS = [
     {"name": "fast", "loading": {"axis": "x", "time": [0, 1, 2], "strain": [0, 0.005, 0.01]}},

@@ -12,9 +12,9 @@ import numpy as np
 import psutil
 from threadpoolctl import threadpool_info
 
-from cpcal_helpers.errors import ConvergenceError
-from cpcal_helpers.runs.solver import Solver
-from cpcal_helpers.runs.task import worker_environment
+from cpcal_helpers.common.errors import ConvergenceError
+from cpcal_helpers.method.runs.interface import Solver
+from cpcal_helpers.method.runs.task import worker_environment
 
 PATIENCE = 120  # seconds; only a hang takes this long
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import root
 
-from cpcal_helpers.materials.lattices import LATTICES, slip_systems
-from cpcal_helpers.materials.tensors import as_matrix
+from cpcal_helpers.crystal.geometry.lattices import LATTICES, slip_systems
+from cpcal_helpers.crystal.geometry.tensors import as_matrix
 
 _VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
 

@@ -1,7 +1,7 @@
-"""All that keeps programs and folders from earlier releases working. Nothing here is new work.
+"""All that keeps programs and folders from earlier releases working.
 
 `MOVED` has the import paths that released notebooks and docs use. An old path gives the very
-module that took its place.
+module that took its place. An old package that is gone gives an empty one.
 """
 
 import sys
@@ -12,26 +12,41 @@ from types import ModuleType
 
 _PACKAGE = "cpcal_helpers."
 MOVED = {
-    "calibration.record": "analysis.prediction",
+    "calibration.record": "study.analysis.prediction",
     "checking": "legacy.notebooks",
-    "inference.surrogate": "models.surrogate",
+    "compiled": "common.compiled",
+    "inference.findings": "method.diagnostics.findings",
+    "inference.surrogate": "method.models.surrogate",
+    "materials.domains": "common.domains",
+    "materials.hardening": "crystal.materials.hardening",
+    "materials.lattices": "crystal.geometry.lattices",
+    "materials.tensors": "crystal.geometry.tensors",
+    "plots.fit": "plots",
     "plots.notebook": "notebook",
+    "plots.pole_figure": "plots",
+    "plots.predictions": "plots",
+    "plots.samples": "method.report.samples",
+    "plots.style": "common.style",
     "plots.workflow": "legacy.notebooks",
     "reproduction.calibrations": "legacy.notebooks",
     "reproduction.notebook": "legacy.notebooks",
     "reproduction.surrogates": "legacy.notebooks",
     "reproduction.validation": "legacy.notebooks",
 }
+_GONE = ("calibration", "inference", "materials")
 
 
 class _Aliases(MetaPathFinder, Loader):
     def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
-        is_old = name.startswith(_PACKAGE) and name.removeprefix(_PACKAGE) in MOVED
-        return ModuleSpec(name, self) if is_old else None
+        old = name.removeprefix(_PACKAGE) if name.startswith(_PACKAGE) else ""
+        if old in MOVED or old in _GONE:
+            return ModuleSpec(name, self, is_package=old in _GONE)
+        return None
 
     def exec_module(self, module: ModuleType) -> None:
-        new = MOVED[module.__name__.removeprefix(_PACKAGE)]
-        sys.modules[module.__name__] = import_module(_PACKAGE + new)
+        if new := MOVED.get(module.__name__.removeprefix(_PACKAGE)):
+            sys.modules[module.__name__] = import_module(_PACKAGE + new)
 
 
-sys.meta_path.append(_Aliases())
+# It goes first, since an older checkout may have left empty folders with the old names.
+sys.meta_path.insert(0, _Aliases())

@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from cpcal_helpers.arrays import Floats
-from cpcal_helpers.inference.posterior import Posterior
-from cpcal_helpers.models.fast import LinearModel, Runs
-from cpcal_helpers.models.surrogate import Surrogate
+from cpcal_helpers.common.arrays import Floats
+from cpcal_helpers.method.calibration.posterior import Posterior
+from cpcal_helpers.method.models.fast import LinearModel, Runs
+from cpcal_helpers.method.models.surrogate import Surrogate
 from cpcal_helpers.notebook import say, tabulate
-from cpcal_helpers.plots.diagram import two_stage_diagram as workflow
-from cpcal_helpers.preflight import check
-from cpcal_helpers.preflight import check_figures as figures
 from cpcal_helpers.reproduction import published, solver_checks
 from cpcal_helpers.reproduction.cases import Cases
 from cpcal_helpers.reproduction.lab import Lab
 from cpcal_helpers.reproduction.solver_checks import GRID_GRAINS, reference, single_crystal
+from cpcal_helpers.study.figures.diagram import two_stage_diagram as workflow
+from cpcal_helpers.study.preflight import check
+from cpcal_helpers.study.preflight import check_figures as figures
 
 __all__ = [
     "GRID_GRAINS",

@@ -16,8 +16,9 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import ParameterGrid
 
-from cpcal_helpers import sources
-from cpcal_helpers.files import write_text
+from cpcal_helpers.common import versions
+from cpcal_helpers.common.files import write_text
+from cpcal_helpers.common.versions import NUMERICS_VERSION
 from cpcal_helpers.reproduction import what_if
 from cpcal_helpers.reproduction.cases import MODELS, Cases
 from cpcal_helpers.reproduction.published import CASES
@@ -28,8 +29,7 @@ from cpcal_helpers.reproduction.stored import (
     provenance_of,
     write_provenance,
 )
-from cpcal_helpers.simulation import simulate
-from cpcal_helpers.solver.solve import NUMERICS_VERSION
+from cpcal_helpers.study.simulation import simulate
 
 _SAME_TRUTH = 0.5  # MPa: what the solver is allowed between two tolerances or two machines
 
@@ -67,7 +67,7 @@ def _is_same_study(cases: Cases, settings: dict[str, object]) -> bool:
     folder, ours = cases.stored.folder, {"seed": cases.seed, "numerics": NUMERICS_VERSION}
     if settings != json.loads(json.dumps(ours | asdict(cases.preset))):
         return False
-    if any(map(sources.edits, sources.PARTS)) or not (folder / "truth.csv").exists():
+    if any(map(versions.edits, versions.PARTS)) or not (folder / "truth.csv").exists():
         return False
     old = pd.read_csv(folder / "truth.csv", dtype={"grain": str})
     new = simulate(cases.study, cases.material, progress=True).to_frame()

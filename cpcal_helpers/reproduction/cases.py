@@ -18,25 +18,31 @@ from scipy import stats
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, ParameterGrid
 
-from cpcal_helpers.arrays import Floats
-from cpcal_helpers.calibration.calibrate import calibrate, training_runs
-from cpcal_helpers.calibration.job import Job, as_problem
-from cpcal_helpers.calibration.settings import Settings, require_seed
-from cpcal_helpers.errors import InputError, one_of
-from cpcal_helpers.inference.observation import Observation
-from cpcal_helpers.inference.posterior import Posterior
-from cpcal_helpers.inference.problem import Problem
-from cpcal_helpers.models.function import FunctionModel
-from cpcal_helpers.models.surrogate import Surrogate, TrainingRuns, described, published_regressor
-from cpcal_helpers.priors import KernelDensityPrior
-from cpcal_helpers.progress import progress_bar
+from cpcal_helpers.common.arrays import Floats
+from cpcal_helpers.common.errors import InputError, one_of
+from cpcal_helpers.common.progress import progress_bar
+from cpcal_helpers.method.calibration.calibrate import calibrate, training_runs
+from cpcal_helpers.method.calibration.job import Job, as_problem
+from cpcal_helpers.method.calibration.options import require_seed
+from cpcal_helpers.method.calibration.posterior import Posterior
+from cpcal_helpers.method.calibration.settings import Settings
+from cpcal_helpers.method.inference.observation import Observation
+from cpcal_helpers.method.inference.priors import KernelDensityPrior
+from cpcal_helpers.method.inference.problem import Problem
+from cpcal_helpers.method.models.function import FunctionModel
+from cpcal_helpers.method.models.surrogate import (
+    Surrogate,
+    TrainingRuns,
+    described,
+    published_regressor,
+)
+from cpcal_helpers.method.runs.task import R, S, T
+from cpcal_helpers.method.runs.workers import open_workers, usable_cores
 from cpcal_helpers.reproduction import published
 from cpcal_helpers.reproduction.presets import SMOKE, Preset, on_small_cell
 from cpcal_helpers.reproduction.published import CASES, Case
 from cpcal_helpers.reproduction.stored import Stored
-from cpcal_helpers.runs.task import R, S, T
-from cpcal_helpers.runs.workers import open_workers, usable_cores
-from cpcal_helpers.simulation import simulate
+from cpcal_helpers.study.simulation import simulate
 from cpcal_helpers.study.study import Study
 
 MODELS = ("emulated", "direct")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import ttest_1samp
 
-from cpcal_helpers.inference.posterior import Posterior
+from cpcal_helpers.method.calibration.posterior import Posterior
 from cpcal_helpers.reproduction import published
 from cpcal_helpers.reproduction.published import MATERIAL
 

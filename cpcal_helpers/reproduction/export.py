@@ -13,8 +13,8 @@ from pathlib import Path
 
 import nbformat
 
-from cpcal_helpers.errors import CpcalError, InputError
-from cpcal_helpers.files import explaining_write_errors, write_text
+from cpcal_helpers.common.errors import CpcalError, InputError
+from cpcal_helpers.common.files import explaining_write_errors, write_text
 from cpcal_helpers.reproduction.run import INDEX, execute
 from cpcal_helpers.reproduction.stored import provenance_of
 

@@ -15,17 +15,17 @@ import yaml
 from matplotlib.figure import Figure
 
 from cpcal_helpers import notebook
-from cpcal_helpers.errors import InputError, one_of
-from cpcal_helpers.example import bundled
-from cpcal_helpers.files import explaining_write_errors, write_text
+from cpcal_helpers.common.errors import InputError, one_of
+from cpcal_helpers.common.files import bundled, explaining_write_errors, write_text
+from cpcal_helpers.common.validation import number
 from cpcal_helpers.legacy.stored import migrate
+from cpcal_helpers.method.runs.workers import usable_cores
 from cpcal_helpers.reproduction import published
 from cpcal_helpers.reproduction.cases import MODELS, Cases
 from cpcal_helpers.reproduction.presets import preset_named
 from cpcal_helpers.reproduction.stored import provenance_of
-from cpcal_helpers.runs.workers import usable_cores
-from cpcal_helpers.study.noise import NOISE_KEYS
-from cpcal_helpers.study.priors import number, number_or_prior
+from cpcal_helpers.study.sections.noise import NOISE_KEYS
+from cpcal_helpers.study.sections.priors import number_or_prior
 
 
 class Lab(Cases):
@@ -99,7 +99,7 @@ class Lab(Cases):
 
     def cluster_options(self, most: int) -> dict[str, Any]:
         """For `ipyparallel.Cluster`: up to `most` engines here, under MPI if there is one."""
-        from cpcal_helpers.runs.mpi import cluster_options
+        from cpcal_helpers.method.runs.mpi import cluster_options
 
         return cluster_options(min(most, self.workers or most, usable_cores()))
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from cpcal_helpers.errors import one_of
+from cpcal_helpers.common.errors import one_of
 
 
 @dataclass(frozen=True, kw_only=True)

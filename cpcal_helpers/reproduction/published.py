@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from cpcal_helpers.arrays import Floats, Mask
-from cpcal_helpers.example import bundled
+from cpcal_helpers.common.arrays import Floats, Mask
+from cpcal_helpers.common.files import bundled
 from cpcal_helpers.reproduction.presets import Preset
 from cpcal_helpers.study.study import Study
 

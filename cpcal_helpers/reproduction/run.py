@@ -14,12 +14,11 @@ import papermill
 from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
 
-from cpcal_helpers.errors import CpcalError, InputError
-from cpcal_helpers.example import bundled
-from cpcal_helpers.files import explaining_write_errors, write_text
+from cpcal_helpers.common.errors import CpcalError, InputError
+from cpcal_helpers.common.files import bundled, explaining_write_errors, write_text
+from cpcal_helpers.method.runs.workers import open_workers, usable_cores
 from cpcal_helpers.reproduction.presets import preset_named
 from cpcal_helpers.reproduction.published import ONE_STAGE, STAGE_TWO
-from cpcal_helpers.runs.workers import open_workers, usable_cores
 
 INDEX = "index.html"
 VARIANTS = {"06_stage_two": STAGE_TWO, "07_one_stage": ONE_STAGE}

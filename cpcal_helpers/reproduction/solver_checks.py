@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.transform import Rotation
 
-from cpcal_helpers.arrays import Floats
-from cpcal_helpers.example import bundled
-from cpcal_helpers.materials.microstructure import Microstructure
+from cpcal_helpers.common.arrays import Floats
+from cpcal_helpers.common.files import bundled
+from cpcal_helpers.crystal.geometry.microstructure import Microstructure
 from cpcal_helpers.reproduction.published import CRYSTAL, MATERIAL, STRAINS, grain_map, loading
-from cpcal_helpers.simulation import Simulation, simulate
+from cpcal_helpers.study.simulation import Simulation, simulate
 from cpcal_helpers.study.study import Study
 
 GRID_GRAINS = 30  # few, so that the finest grid resolves them far better than the study's does

@@ -15,15 +15,15 @@ from typing import Any
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from cpcal_helpers import sources
-from cpcal_helpers.calibration.result import LIBRARIES
-from cpcal_helpers.errors import InputError
-from cpcal_helpers.files import write_text
-from cpcal_helpers.inference.posterior import Posterior, read_fit
+from cpcal_helpers.common import versions
+from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.common.files import write_text
+from cpcal_helpers.common.versions import NUMERICS_VERSION
+from cpcal_helpers.method.calibration.posterior import Posterior, read_fit
+from cpcal_helpers.method.calibration.result import LIBRARIES
+from cpcal_helpers.method.runs.content import Content, fingerprint
+from cpcal_helpers.method.runs.reads import digest_of
 from cpcal_helpers.reproduction.presets import Preset
-from cpcal_helpers.runs.content import Content, fingerprint
-from cpcal_helpers.runs.reads import digest_of
-from cpcal_helpers.solver.solve import NUMERICS_VERSION
 
 PROVENANCE = "provenance.json"
 LAYOUT = 2  # In layout 1 a file was known by its name alone.
@@ -87,7 +87,7 @@ def _key(inputs: Any) -> str:
         log.warning(f"A result is computed again, since {content.unknown}.")
         return uuid.uuid4().hex[:12]
     files = [digest_of(word) for word in sorted(content.words)] if content.has_own_code else []
-    return fingerprint(content.key, files, sources.edits("method"))[:12]
+    return fingerprint(content.key, files, versions.edits("method"))[:12]
 
 
 def as_csv(table: pd.DataFrame) -> str:

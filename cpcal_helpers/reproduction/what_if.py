@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpcal_helpers.arrays import Floats, Mask
-from cpcal_helpers.inference.likelihood import Likelihood
-from cpcal_helpers.inference.problem import Problem
-from cpcal_helpers.inference.smc import Sampler, sample
-from cpcal_helpers.inference.target import Target
-from cpcal_helpers.models.fast import LinearModel
+from cpcal_helpers.common.arrays import Floats, Mask
+from cpcal_helpers.method.inference.likelihood import Likelihood
+from cpcal_helpers.method.inference.problem import Problem
+from cpcal_helpers.method.inference.smc import Sampler, sample
+from cpcal_helpers.method.inference.target import Target
+from cpcal_helpers.method.models.fast import LinearModel
 from cpcal_helpers.reproduction.cases import Cases
 from cpcal_helpers.reproduction.published import CASES, MATERIAL, STAGE_TWO, Case
 

@@ -1,1 +1,1 @@
-"""What the user states: schema, priors, loading and measurements."""
+"""The study joins the three wings: it holds what knows of both grains and likelihoods."""

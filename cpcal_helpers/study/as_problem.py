@@ -6,19 +6,17 @@ from os.path import commonpath
 
 import pandas as pd
 
-from cpcal_helpers.errors import InputError
-from cpcal_helpers.inference.problem import Problem
-from cpcal_helpers.measurements.data import (
-    Measurements,
-)
-from cpcal_helpers.measurements.lattice_strains import LatticeStrains
-from cpcal_helpers.models.cell_model import CellModel, Reading
-from cpcal_helpers.priors import Space
-from cpcal_helpers.runs.reads import digest_of
-from cpcal_helpers.solver.stepping import Numerics
-from cpcal_helpers.study import instrument_data
-from cpcal_helpers.study.noise import KINDS
-from cpcal_helpers.study.outputs import Output, outputs_of
+from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.crystal.solver.stepping import Numerics
+from cpcal_helpers.method.inference.priors import Space
+from cpcal_helpers.method.inference.problem import Problem
+from cpcal_helpers.method.runs.reads import digest_of
+from cpcal_helpers.study.model.cell_model import CellModel, Reading
+from cpcal_helpers.study.model.lattice_strains import LatticeStrains
+from cpcal_helpers.study.model.measurements import Measurements
+from cpcal_helpers.study.observations import instrument_data
+from cpcal_helpers.study.observations.outputs import Output, outputs_of
+from cpcal_helpers.study.sections.noise import KINDS
 from cpcal_helpers.study.setup import Setup
 
 # The likelihood feels the solver's error summed over all data, so it needs a tighter solve than a

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from cpcal_helpers.errors import InputError
-from cpcal_helpers.materials.lattices import LATTICES
-from cpcal_helpers.materials.microstructure import Microstructure
-from cpcal_helpers.materials.specs import CrystalSpec
-from cpcal_helpers.materials.texture import Texture, matched
-from cpcal_helpers.measurements.lattice_strains import Family
-from cpcal_helpers.models.siblings import Textures
-from cpcal_helpers.study.grain_map import MicrostructureSection
-from cpcal_helpers.study.sections import validated
+from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.common.validation import validated
+from cpcal_helpers.crystal.geometry.lattices import LATTICES
+from cpcal_helpers.crystal.geometry.microstructure import Microstructure
+from cpcal_helpers.crystal.geometry.texture import Texture, matched
+from cpcal_helpers.crystal.materials.specs import CrystalSpec
+from cpcal_helpers.study.model.lattice_strains import Family
+from cpcal_helpers.study.model.realisations import Textures
+from cpcal_helpers.study.sections.grain_map import MicrostructureSection
 
 # A chosen cell has so many grains at each reflection, within these limits on all its grains.
 _DIFFRACTING, _USUAL_GRAINS, _MOST_GRAINS = 100, 600, 8000
@@ -92,7 +92,7 @@ def cell_source(
     for phase, (where, table) in enumerate(tables.items(), 1):
         textures[phase] = symmetries[phase], None
         if table is not None:
-            from cpcal_helpers.study.texture_section import TextureSection
+            from cpcal_helpers.study.sections.texture import TextureSection
 
             own = validated(TextureSection, table, where)
             textures[phase] = symmetries[phase], own.read(folder, symmetries[phase])

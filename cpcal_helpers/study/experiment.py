@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cpcal_helpers.arrays import Floats
-from cpcal_helpers.solver.load import Load
-from cpcal_helpers.study.loading import LoadingSection
+from cpcal_helpers.common.arrays import Floats
+from cpcal_helpers.crystal.solver.load import Load
+from cpcal_helpers.study.sections.loading import LoadingSection
 
 if TYPE_CHECKING:
-    from cpcal_helpers.study.lattice_rows import LatticeRows
-    from cpcal_helpers.study.records import CurvePoints, GrainSteps
+    from cpcal_helpers.study.observations.lattice_rows import LatticeRows
+    from cpcal_helpers.study.observations.records import CurvePoints, GrainSteps
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -11,30 +11,29 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from cpcal_helpers.arrays import Floats, Integers
-from cpcal_helpers.errors import InputError, suggestion
-from cpcal_helpers.materials.cell import BUFFER, Cell
-from cpcal_helpers.materials.domains import Domain
-from cpcal_helpers.materials.lattices import LATTICES
-from cpcal_helpers.materials.selection import select_grains
-from cpcal_helpers.materials.specs import BufferSpec, CrystalSpec, PhaseSpec
-from cpcal_helpers.materials.texture import Texture
-from cpcal_helpers.models.full_field import FullField
-from cpcal_helpers.models.siblings import Textures
-from cpcal_helpers.priors import Prior
-from cpcal_helpers.solver.stepping import Numerics
-from cpcal_helpers.study import materials
+from cpcal_helpers.common.arrays import Floats, Integers
+from cpcal_helpers.common.domains import Domain
+from cpcal_helpers.common.errors import InputError, suggestion
+from cpcal_helpers.common.validation import Section, number, validated
+from cpcal_helpers.crystal.geometry.cell import BUFFER, Cell
+from cpcal_helpers.crystal.geometry.lattices import LATTICES
+from cpcal_helpers.crystal.geometry.selection import select_grains
+from cpcal_helpers.crystal.geometry.texture import Texture
+from cpcal_helpers.crystal.materials.specs import BufferSpec, CrystalSpec, PhaseSpec
+from cpcal_helpers.crystal.solver.stepping import Numerics
+from cpcal_helpers.method.inference.priors import Prior
 from cpcal_helpers.study.cell_source import CellSource, cell_source, textures_stated
 from cpcal_helpers.study.experiment import Experiment
-from cpcal_helpers.study.loading import MOST_SMALL_STRAIN
-from cpcal_helpers.study.noise import NOISE_KEYS
-from cpcal_helpers.study.priors import number
-from cpcal_helpers.study.schema import DataSection, StudySection, has_instruments
-from cpcal_helpers.study.sections import Section, validated
+from cpcal_helpers.study.model.full_field import FullField
+from cpcal_helpers.study.model.realisations import Textures
+from cpcal_helpers.study.sections import materials
+from cpcal_helpers.study.sections.loading import MOST_SMALL_STRAIN
+from cpcal_helpers.study.sections.noise import NOISE_KEYS
+from cpcal_helpers.study.sections.schema import DataSection, StudySection, has_instruments
 
 if TYPE_CHECKING:
-    from cpcal_helpers.measurements.scans import Scan
-    from cpcal_helpers.study.records import GrainSteps
+    from cpcal_helpers.laboratory.measurements.scans import Scan
+    from cpcal_helpers.study.observations.records import GrainSteps
 
 # Of lattice strains without errors of their own.
 _LATTICE_NOISE = Prior("log_uniform", 1e-6, 3e-3)
@@ -163,8 +162,8 @@ class Setup:
         rows[place := ids.searchsorted(grain_map.grain)] = grain_map.orientation
         if (rows[place] == grain_map.orientation).all():  # and so without the slow imports
             return grain_map.crystal_to_sample[rows]
-        from cpcal_helpers.materials.cell_grains import CellGrains
-        from cpcal_helpers.measurements.grain_matching import symmetries
+        from cpcal_helpers.crystal.materials.cell_grains import CellGrains
+        from cpcal_helpers.laboratory.measurements.grain_matching import symmetries
 
         groups = {
             n: symmetries(LATTICES[spec.lattice].symmetry) for n, spec in self.crystals.items()
@@ -173,8 +172,8 @@ class Setup:
 
     def rotations_to(self, places: Integers, orientations: Floats) -> Floats:
         """(n, 3) rotation vectors in degrees, which take grains at these places to orientations."""
-        from cpcal_helpers.materials.cell_grains import CellGrains
-        from cpcal_helpers.measurements.rotations import rotation_vectors
+        from cpcal_helpers.crystal.materials.cell_grains import CellGrains
+        from cpcal_helpers.laboratory.measurements.rotations import rotation_vectors
 
         phases = CellGrains(self.cell.microstructure).phase[places]
         symmetry = [LATTICES[self.crystals[phase].lattice].symmetry for phase in phases]
@@ -311,7 +310,7 @@ class Setup:
     def _instrumented(
         self, name: str, test: Any, where: str, crystals: list[CrystalSpec]
     ) -> Experiment:
-        from cpcal_helpers.study.instruments import Context, instrumented
+        from cpcal_helpers.study.observations.instruments import Context, instrumented
 
         context = Context(
             folder=self._folder,

@@ -7,14 +7,14 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cpcal_helpers.errors import InputError
-from cpcal_helpers.measurements.data import Measurements
-from cpcal_helpers.readers.text import read_text
+from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.laboratory.readers.text import read_text
+from cpcal_helpers.study.model.measurements import Measurements
 from cpcal_helpers.study.setup import Setup
 
 if TYPE_CHECKING:
-    from cpcal_helpers.inference.problem import Problem
-    from cpcal_helpers.models.model import Model
+    from cpcal_helpers.method.inference.problem import Problem
+    from cpcal_helpers.method.models.model import Model
 
 
 class Study(Setup):
@@ -75,7 +75,7 @@ class Study(Setup):
     @cached_property
     def measurements(self) -> Measurements:
         """The data, matched to the loads and the grains."""
-        from cpcal_helpers.study.data_table import read_measurements
+        from cpcal_helpers.study.observations.data_table import read_measurements
 
         with self.named_in_errors():
             return read_measurements(self)
@@ -116,7 +116,7 @@ class Study(Setup):
             (2,)
         """
         from cpcal_helpers.study.as_problem import model_of
-        from cpcal_helpers.study.outputs import reading_of
+        from cpcal_helpers.study.observations.outputs import reading_of
 
         with self.named_in_errors():
             return model_of(self, {n: reading_of(self, n, each) for n, each in outputs.items()})

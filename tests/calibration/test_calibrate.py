@@ -10,8 +10,8 @@ from studies import BOUNDS, CRYSTAL, ELASTIC, PRIORS, TRUTH, published, with_dat
 
 from cpcal_helpers import ConvergenceError, InputError, Posterior, calibrate, simulate
 from cpcal_helpers.cli import main
-from cpcal_helpers.inference.forward import Forward
-from cpcal_helpers.models.full_field import FullField
+from cpcal_helpers.method.inference.forward import Forward
+from cpcal_helpers.study.model.full_field import FullField
 
 QUIET = {"workers": 1, "progress": False}
 SHORT = {"axis": "x", "time": [1.0, 1.25, 1.75, 2.5], "strain": [0.004, 0.005, 0.007, 0.01]}

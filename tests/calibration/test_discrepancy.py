@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal
 from synthetic_experiment import CRYSTAL, ELASTIC, RATE, SPECIMEN, STRAINS, TRUTH, sections
 
 from cpcal_helpers import InputError, Study, calibrate, simulate
-from cpcal_helpers.inference.likelihood import Likelihood
+from cpcal_helpers.method.inference.likelihood import Likelihood
 from cpcal_helpers.study.as_problem import problem_of
 
 RESIDUAL, NOISE = 20.0, 3.0  # MPa, in each component

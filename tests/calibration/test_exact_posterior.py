@@ -13,7 +13,7 @@ from studies import REFERENCE
 
 from cpcal_helpers import Posterior, Study, calibrate
 from cpcal_helpers.cli import main
-from cpcal_helpers.models.emulator import Emulator
+from cpcal_helpers.method.models.emulator import Emulator
 
 STUDY = REFERENCE / "posterior.toml"
 pytestmark = pytest.mark.xdist_group("exact posterior")

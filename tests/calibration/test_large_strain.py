@@ -8,7 +8,7 @@ from specimens import STEEL
 from twin import stiffness_tensor
 
 from cpcal_helpers import InputError, Study, calibrate, check, design, predict, simulate
-from cpcal_helpers.materials.tensors import as_matrix
+from cpcal_helpers.crystal.geometry.tensors import as_matrix
 
 FINITE = {"kinematics": "finite"}
 CELL = {"shape": [5, 5, 5], "grains": 10}

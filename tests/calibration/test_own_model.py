@@ -28,7 +28,7 @@ from cpcal_helpers import (
     predict,
     training_runs,
 )
-from cpcal_helpers.inference import methods
+from cpcal_helpers.method.inference import methods
 
 QUIET = {"workers": 1, "progress": False}
 X = np.linspace(0, 1, 20)

@@ -7,7 +7,7 @@ from scipy import stats
 from studies import PRIORS, published, with_data
 
 from cpcal_helpers import FunctionModel, Observation, Problem, calibrate
-from cpcal_helpers.inference import adaptive
+from cpcal_helpers.method.inference import adaptive
 
 QUIET = {"workers": 1, "progress": False, "particles": 500}
 X = np.linspace(0.1, 2, 12)

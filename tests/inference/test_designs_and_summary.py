@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from cpcal_helpers.inference.design import spread_over
-from cpcal_helpers.inference.summary import summarise
-from cpcal_helpers.priors import Prior, Space
+from cpcal_helpers.method.diagnostics.summary import summarise
+from cpcal_helpers.method.inference.design import spread_over
+from cpcal_helpers.method.inference.priors import Prior, Space
 
 
 def test_a_latin_hypercube_has_one_point_in_each_slice():

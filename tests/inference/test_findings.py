@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 from posteriors import SIGMA, made_up_fit
 
-from cpcal_helpers.inference.findings import of_parameters
-from cpcal_helpers.inference.residuals import faults
-from cpcal_helpers.inference.ridges import ridges
+from cpcal_helpers.method.diagnostics.findings import of_parameters
+from cpcal_helpers.method.diagnostics.labels import labels_of
+from cpcal_helpers.method.diagnostics.ridges import ridges
 
 COUNT = 2000
 
@@ -22,7 +22,7 @@ def said(prior=None, **columns):
 
 def faults_of(fit, priors=(), relative=False, **fixed):
     run = {"priors": priors, "fixed": fixed or {"sigma": SIGMA}, "relative": relative}
-    return dict(faults(fit, run))
+    return dict(labels_of(fit, run).residual_faults())
 
 
 def with_offsets(fit, deviation, rng):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cpcal_helpers.inference.likelihood import Likelihood, Shared, Source
+from cpcal_helpers.method.inference.likelihood import Likelihood, Shared, Source
 
 RNG = np.random.default_rng(0)
 DATA, OUTPUTS = RNG.normal(size=12), RNG.normal(size=(4, 12))

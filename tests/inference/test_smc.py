@@ -3,13 +3,13 @@ import pytest
 from scipy import stats
 
 from cpcal_helpers import CpcalError
-from cpcal_helpers.inference.likelihood import Likelihood, Source
-from cpcal_helpers.inference.score_priors import KernelPrior, StandardPrior
-from cpcal_helpers.inference.smc import Sampler, sample
-from cpcal_helpers.inference.straightening import Straightening
-from cpcal_helpers.inference.target import Target
-from cpcal_helpers.models.fast import LinearModel
-from cpcal_helpers.priors import Space
+from cpcal_helpers.method.inference.likelihood import Likelihood, Source
+from cpcal_helpers.method.inference.priors import Space
+from cpcal_helpers.method.inference.score_priors import KernelPrior, StandardPrior
+from cpcal_helpers.method.inference.smc import Sampler, sample
+from cpcal_helpers.method.inference.straightening import Straightening
+from cpcal_helpers.method.inference.target import Target
+from cpcal_helpers.method.models.fast import LinearModel
 
 
 def test_linear_gaussian_posterior_and_evidence_match_the_closed_form():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from cpcal_helpers.materials.hardening import LAWS
+from cpcal_helpers.crystal.materials.hardening import LAWS
 
 # The keys of each law, and dg/d(weighted slip) as a function of g and the total slip.
 CASES = [

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from cpcal_helpers.materials.lattices import LATTICES, schmid_vectors, slip_systems
-from cpcal_helpers.materials.tensors import as_vector, from_matrix
+from cpcal_helpers.crystal.geometry.lattices import LATTICES, schmid_vectors, slip_systems
+from cpcal_helpers.crystal.geometry.tensors import as_vector, from_matrix
 
 R = 1.587  # c/a
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from grain_maps import GRAIN, ROTATIONS, cell_of
 
-from cpcal_helpers.errors import InputError
+from cpcal_helpers.common.errors import InputError
 
 
 @pytest.mark.parametrize(

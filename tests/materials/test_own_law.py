@@ -14,9 +14,10 @@ from scipy import special
 from scipy.integrate import solve_ivp
 from studies import CRYSTAL, PRIORS, TRUTH, published, single_crystal, with_data
 
-from cpcal_helpers import InputError, Study, calibrate, compiled, hardening_law, simulate
-from cpcal_helpers.materials.hardening.law import harden
-from cpcal_helpers.runs.task import worker_environment
+from cpcal_helpers import InputError, Study, calibrate, hardening_law, simulate
+from cpcal_helpers.common import compiled
+from cpcal_helpers.crystal.materials.hardening.law import harden
+from cpcal_helpers.method.runs.task import worker_environment
 
 BRIEF = {"axis": "x", "time": [1.25, 2.5], "strain": [0.005, 0.01]}
 pytestmark = pytest.mark.xdist_group("own law")

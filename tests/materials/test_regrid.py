@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from grain_maps import GRAIN, ROTATIONS, cell_of, rotations_of
 
-from cpcal_helpers.errors import InputError
-from cpcal_helpers.materials.regrid import crop, resample
+from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.crystal.geometry.regrid import crop, resample
 
 
 def test_crop_keeps_each_voxel_whole():

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from grain_maps import cell_of
 
-from cpcal_helpers.errors import InputError
-from cpcal_helpers.materials.selection import select_grains
+from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.crystal.geometry.selection import select_grains
 
 GRAIN = np.zeros((7, 8, 9), dtype=int)
 GRAIN[3, 3, 3] = 30  # Three voxels from the nearest face

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from grain_maps import ROTATIONS, rotations_of
 
-from cpcal_helpers.errors import InputError
-from cpcal_helpers.materials.tessellation import from_grain_table, generate
+from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.crystal.geometry.tessellation import from_grain_table, generate
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from real_files import real_file
 
-from cpcal_helpers.errors import InputError
-from cpcal_helpers.measurements.curve_preparation import Preparation, prepare_curve
-from cpcal_helpers.readers.curve import Curve, CurveOptions, read_curve
+from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.laboratory.measurements.curve_preparation import Preparation, prepare_curve
+from cpcal_helpers.laboratory.readers.curve import Curve, read_curve
+from cpcal_helpers.laboratory.readers.curve_options import CurveOptions
 
 MODULUS, YIELD, HARDENING = 2e5, 300.0, 2e3
 # Load, hold, unload by a fifth, hold, reload, go tenfold faster, and reverse.

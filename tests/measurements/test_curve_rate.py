@@ -4,7 +4,7 @@ from instrument_files import rows, write
 from synthetic_experiment import CRYSTAL, SPECIMEN
 
 from cpcal_helpers import Study
-from cpcal_helpers.study import instrument_data
+from cpcal_helpers.study.observations import instrument_data
 
 MODULUS, YIELD, RATE = 2e5, 800.0, 1e-5
 # Under load control the rate after yield is 21 times that before it.

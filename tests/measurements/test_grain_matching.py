@@ -4,9 +4,9 @@ from scipy.spatial.transform import Rotation
 from studies import CRYSTAL
 
 from cpcal_helpers import Microstructure, Study
-from cpcal_helpers.materials.cell_grains import CellGrains
-from cpcal_helpers.materials.tensors import vector_rotations
-from cpcal_helpers.measurements.grain_matching import Tracker, symmetries
+from cpcal_helpers.crystal.geometry.tensors import vector_rotations
+from cpcal_helpers.crystal.materials.cell_grains import CellGrains
+from cpcal_helpers.laboratory.measurements.grain_matching import Tracker, symmetries
 
 # Written out, so that the library's groups are tested and not assumed.
 SAME_CRYSTAL = {

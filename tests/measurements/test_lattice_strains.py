@@ -11,9 +11,9 @@ from specimens import STEEL
 from studies import grain_map
 
 from cpcal_helpers import InputError, Study, simulate
-from cpcal_helpers.materials.reflections import plane_normals, reflection
-from cpcal_helpers.materials.tensors import as_matrix, turned_by
-from cpcal_helpers.materials.tessellation import generate
+from cpcal_helpers.crystal.geometry.reflections import plane_normals, reflection
+from cpcal_helpers.crystal.geometry.tensors import as_matrix, turned_by
+from cpcal_helpers.crystal.geometry.tessellation import generate
 
 ELASTIC = STEEL | {"g0": 5000.0, "H": 0.0, "ratio": 0.0}
 PULL = {"axis": "z", "time": [1], "strain": [1e-4]}

@@ -8,7 +8,7 @@ from metals import assert_close
 from studies import PRIORS, REFERENCE, TRUTH, published, with_data
 
 from cpcal_helpers import Study
-from cpcal_helpers.solver import planning
+from cpcal_helpers.crystal.solver import planning
 
 CYCLIC = {"g0": 75, "H": 600, "ratio": 0.6, "backstress_C": 25000, "backstress_D": 600}
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from cpcal_helpers.models.emulator import Emulator
-from cpcal_helpers.models.fast import Runs
+from cpcal_helpers.method.models.emulator import Emulator
+from cpcal_helpers.method.models.fast import Runs
 
 OWNER = np.tile([0, 1], 6)
 

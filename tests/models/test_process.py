@@ -3,7 +3,7 @@ import pytest
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern, WhiteKernel
 
-from cpcal_helpers.models.process import Process
+from cpcal_helpers.method.models.gaussian_process import Process
 
 
 @pytest.mark.parametrize("is_gaussian", [False, True])

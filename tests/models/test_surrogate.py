@@ -4,9 +4,9 @@ import pytest
 from scipy import stats
 
 from cpcal_helpers import Surrogate, TrainingRuns
-from cpcal_helpers.models.surrogate import described, published_regressor
-from cpcal_helpers.runs import content
-from cpcal_helpers.runs.content import Content
+from cpcal_helpers.method.models.surrogate import described, published_regressor
+from cpcal_helpers.method.runs import content
+from cpcal_helpers.method.runs.content import Content
 
 
 def test_the_surrogate_finds_the_rank_of_the_outputs_and_predicts_new_ones():

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from posteriors import SIGMA, made_up_fit
 
-from cpcal_helpers.plots import fit
-from cpcal_helpers.plots.predictions import against_measured
+from cpcal_helpers.study.figures import fit
+from cpcal_helpers.study.figures.predictions import against_measured
 
 QUANTITIES = ("s11", "s22", "s33")
 

@@ -7,13 +7,15 @@ import numpy as np
 import pytest
 from posteriors import made_up_fit, made_up_posterior, made_up_samples
 
-from cpcal_helpers.materials.hardening import LAWS
-from cpcal_helpers.materials.lattices import LATTICES
-from cpcal_helpers.materials.specs import BACKSTRESS_KEYS, FLOW_KEYS
-from cpcal_helpers.plots import fit, samples, style
-from cpcal_helpers.plots.report import write_figures, write_report
-from cpcal_helpers.study.materials import BUFFER_KEYS
-from cpcal_helpers.study.noise import NOISE_KEYS
+from cpcal_helpers.common import style
+from cpcal_helpers.crystal.geometry.lattices import LATTICES
+from cpcal_helpers.crystal.materials.hardening import LAWS
+from cpcal_helpers.crystal.materials.specs import BACKSTRESS_KEYS, FLOW_KEYS
+from cpcal_helpers.method.report import samples
+from cpcal_helpers.method.report.report import write_figures, write_report
+from cpcal_helpers.study.figures import fit
+from cpcal_helpers.study.sections.materials import BUFFER_KEYS
+from cpcal_helpers.study.sections.noise import NOISE_KEYS
 
 ODD_NAME = "<b>$\\bad{$ 試験"
 CURVE = made_up_fit(grains=0)

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from cpcal_helpers.errors import InputError
-from cpcal_helpers.plots.vti import write_vti
+from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.study.figures.vti import write_vti
 
 
 def test_vtk_finds_each_value_in_its_place(tmp_path):

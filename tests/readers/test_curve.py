@@ -4,8 +4,9 @@ from instrument_files import CURVES, FORCE, STRAIN, STRESS, TIME, rows, write, w
 from openpyxl import load_workbook
 from real_files import real_file
 
-from cpcal_helpers.errors import InputError
-from cpcal_helpers.readers.curve import CurveOptions, read_curve
+from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.laboratory.readers.curve import read_curve
+from cpcal_helpers.laboratory.readers.curve_options import CurveOptions
 
 
 def read(path, **options):

@@ -7,9 +7,9 @@ import grain_maps as maps
 import numpy as np
 import pytest
 
-from cpcal_helpers.errors import InputError
-from cpcal_helpers.readers.microstructure import read_microstructure
-from cpcal_helpers.readers.vti import read_cell_array
+from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.laboratory.readers.microstructure import read_microstructure
+from cpcal_helpers.laboratory.readers.vti import read_cell_array
 
 
 @pytest.mark.parametrize("mode", ["Ascii", "Binary", "Appended", "Raw"])

@@ -3,8 +3,8 @@ import h5py
 import numpy as np
 import pytest
 
-from cpcal_helpers.errors import InputError
-from cpcal_helpers.readers.microstructure import read_microstructure
+from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.laboratory.readers.microstructure import read_microstructure
 
 ANGLES = np.radians(maps.BUNGE)[maps.GRAIN - 1]
 PER_GRAIN = np.radians([[0, 0, 0], *maps.BUNGE])

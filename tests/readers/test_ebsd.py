@@ -6,7 +6,7 @@ from real_files import real_file
 from scipy.spatial.transform import Rotation
 
 from cpcal_helpers import InputError, Study
-from cpcal_helpers.readers.microstructure import read_microstructure
+from cpcal_helpers.laboratory.readers.microstructure import read_microstructure
 
 FAULTS = Path(__file__).parents[1] / "faults"
 # Three grains on 6 × 4 points. The first and the last are alike, but do not touch.

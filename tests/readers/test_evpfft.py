@@ -2,8 +2,8 @@ import grain_maps as maps
 import numpy as np
 import pytest
 
-from cpcal_helpers.errors import InputError
-from cpcal_helpers.readers.microstructure import read_microstructure
+from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.laboratory.readers.microstructure import read_microstructure
 
 LINES = maps.evpfft_lines()
 

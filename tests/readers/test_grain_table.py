@@ -16,8 +16,9 @@ from instrument_files import (
 from real_files import real_file
 from scipy.spatial.transform import Rotation
 
-from cpcal_helpers.errors import InputError
-from cpcal_helpers.readers.grain_table import GrainOptions, read_grain_table
+from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.laboratory.readers.grain_table import read_grain_table
+from cpcal_helpers.laboratory.readers.grains import GrainOptions
 
 
 def read(path, **options):

@@ -19,11 +19,12 @@ from instrument_files import (
 )
 from real_files import real_file
 
-from cpcal_helpers.errors import InputError
-from cpcal_helpers.measurements.curve_preparation import prepare_curve
-from cpcal_helpers.readers.curve import read_curve
-from cpcal_helpers.readers.grain_table import GrainOptions, read_grain_table
-from cpcal_helpers.readers.inspection import describe, inspect_file
+from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.laboratory.measurements.curve_preparation import prepare_curve
+from cpcal_helpers.laboratory.readers.curve import read_curve
+from cpcal_helpers.laboratory.readers.grain_table import read_grain_table
+from cpcal_helpers.laboratory.readers.grains import GrainOptions
+from cpcal_helpers.laboratory.readers.inspection import describe, inspect_file
 
 DATA = "time,strain,grain,s11,s12\n" + "".join(f"0.5,0.001,{i},61{i}.25,\n" for i in range(9))
 

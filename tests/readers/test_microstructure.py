@@ -11,8 +11,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from real_files import real_file
 
-from cpcal_helpers.errors import InputError
-from cpcal_helpers.readers.microstructure import is_microstructure, read_microstructure
+from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.laboratory.readers.microstructure import is_microstructure, read_microstructure
 
 TEXT_WRITERS = [maps.write_evpfft, maps.write_damask, maps.write_neper]
 WRITERS = [*TEXT_WRITERS, maps.write_binary_neper, maps.write_dream3d]
@@ -124,7 +124,8 @@ def test_a_star_setting_turns_only_hexagonal_phases(tmp_path):
 
 def test_text_needs_no_heavy_import(tmp_path):
     code = (
-        "import sys; from cpcal_helpers.readers.microstructure import read_microstructure as read;"
+        "import sys; from cpcal_helpers.laboratory.readers.microstructure "
+        "import read_microstructure as read;"
         "read(sys.argv[1]); print({'pandas', 'h5py', 'yaml'} & sys.modules.keys())"
     )
     command = [sys.executable, "-c", code, maps.write_evpfft(tmp_path)]

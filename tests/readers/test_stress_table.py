@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from instrument_files import write, write_workbook
 
-from cpcal_helpers.errors import InputError
-from cpcal_helpers.readers.stress_table import read_stress_table
+from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.laboratory.readers.stress_table import read_stress_table
 
 NAN = np.nan
 

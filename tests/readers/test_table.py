@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from instrument_files import write, write_workbook
 
-from cpcal_helpers.errors import InputError
-from cpcal_helpers.readers import table as table_module
-from cpcal_helpers.readers import workbook
-from cpcal_helpers.readers.table import read_tables
+from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.laboratory.readers import table as table_module
+from cpcal_helpers.laboratory.readers import workbook
+from cpcal_helpers.laboratory.readers.table import read_tables
 
 
 def last_row(path, **options):

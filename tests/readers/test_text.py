@@ -1,8 +1,8 @@
 import pytest
 
-from cpcal_helpers import limits
-from cpcal_helpers.errors import InputError
-from cpcal_helpers.readers.text import read_text
+from cpcal_helpers.common import limits
+from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.laboratory.readers.text import read_text
 
 TEXT = "Fläche;7,3 mm²\nWeg µm;20 °C\n"
 

@@ -13,12 +13,12 @@ from metals import assert_close, solved, without_law
 from studies import CRYSTAL, single_crystal
 
 from cpcal_helpers import Posterior, Study, calibrate
-from cpcal_helpers.materials.hardening import LAWS
-from cpcal_helpers.plots.report import write_figures, write_report
+from cpcal_helpers.crystal.materials.hardening import LAWS
+from cpcal_helpers.method.report.report import write_figures, write_report
+from cpcal_helpers.method.runs.journal import Journal
+from cpcal_helpers.method.runs.store import RunStore
 from cpcal_helpers.reproduction import Lab, published
 from cpcal_helpers.reproduction.run import execute
-from cpcal_helpers.runs.journal import Journal
-from cpcal_helpers.runs.store import RunStore
 
 HERE = Path(__file__).with_name("1cdb2b9")
 TWO_STAGE = {"two_stage": True, "model": "direct", "particles": 8}
@@ -101,7 +101,7 @@ def test_old_runs_in_euler_steps_are_reused_and_still_hold(tmp_path):
 def test_the_imports_that_the_docs_showed():
     from cpcal_helpers import predict as public
     from cpcal_helpers.calibration.record import predict
-    from cpcal_helpers.materials.lattices import LATTICES, slip_systems
+    from cpcal_helpers.crystal.geometry.lattices import LATTICES, slip_systems
     from cpcal_helpers.reproduction.export import export
 
     normals, _ = slip_systems(*LATTICES["hcp"].families["pyramidal_ca"], c_over_a=1.587)

@@ -11,9 +11,9 @@ import pandas as pd
 import pytest
 
 from cpcal_helpers import Posterior
+from cpcal_helpers.method.runs.store import RunStore
 from cpcal_helpers.reproduction import Lab, published
 from cpcal_helpers.reproduction.run import execute
-from cpcal_helpers.runs.store import RunStore
 
 HERE = Path(__file__).with_name("8d39c53")
 NOTEBOOKS = Path(__file__).parents[2] / "notebooks"

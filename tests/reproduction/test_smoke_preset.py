@@ -14,12 +14,12 @@ import pytest
 
 from cpcal_helpers import InputError, Posterior
 from cpcal_helpers.cli import main
+from cpcal_helpers.method.runs.store import RunStore
 from cpcal_helpers.reproduction import Lab, published, what_if
 from cpcal_helpers.reproduction.cases import Cases
 from cpcal_helpers.reproduction.export import export
 from cpcal_helpers.reproduction.presets import SMOKE
 from cpcal_helpers.reproduction.run import execute
-from cpcal_helpers.runs.store import RunStore
 
 ROOT = Path(__file__).parents[2]
 

@@ -3,8 +3,7 @@ import threading
 
 import pytest
 
-from cpcal_helpers import CpcalError, sources
-from cpcal_helpers.runs.content import Content
+from cpcal_helpers.method.runs.content import Content
 
 HEAD = """
 import dataclasses, functools, math, os, types
@@ -92,12 +91,3 @@ def test_a_module_that_a_function_imports_counts(tmp_path, monkeypatch):
         keys.add(content("def f():\n from my_constants import C\n return C").key)
         del sys.modules["my_constants"]
     assert len(keys) == 2
-
-
-def test_an_edit_to_the_package_enters_the_keys_or_asks_for_a_restart(monkeypatch):
-    monkeypatch.setitem(sources.VOUCHED, "solver", "another")
-    assert sources.edits("solver") == sources.LOADED["solver"]
-    monkeypatch.setitem(sources.LOADED, "solver", "before the edit")
-    monkeypatch.setitem(sources._TOUCHED, "solver", dict.fromkeys(sources._TOUCHED["solver"], 0))
-    with pytest.raises(CpcalError, match="restart Python"):
-        sources.edits("solver")

@@ -5,9 +5,9 @@ from pathlib import Path
 import pytest
 import toy_runs as toy
 
-from cpcal_helpers.errors import CpcalError, InputError
-from cpcal_helpers.files import write_atomically
-from cpcal_helpers.runs.folder import RunFolder
+from cpcal_helpers.common.errors import CpcalError, InputError
+from cpcal_helpers.common.files import write_atomically
+from cpcal_helpers.method.runs.folder import RunFolder
 
 needs_posix = pytest.mark.skipif(os.name != "posix", reason="uses a file size limit")
 FILES = ("run.json", "samples.csv", "figures/pairs.svg")

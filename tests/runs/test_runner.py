@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 import toy_runs as toy
 
-from cpcal_helpers.runs.folder import RunFolder
-from cpcal_helpers.runs.local import InProcess
-from cpcal_helpers.runs.runner import Runner
-from cpcal_helpers.runs.store import RunStore
+from cpcal_helpers.method.runs.folder import RunFolder
+from cpcal_helpers.method.runs.local import InProcess
+from cpcal_helpers.method.runs.runner import Runner
+from cpcal_helpers.method.runs.store import RunStore
 
 
 def runner_in(folder):

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from toy_runs import no_room_beyond
 
-from cpcal_helpers.errors import CpcalError, InputError
-from cpcal_helpers.runs.store import Run, RunStore
+from cpcal_helpers.common.errors import CpcalError, InputError
+from cpcal_helpers.method.runs.store import Run, RunStore
 
 
 def result(i):

@@ -14,12 +14,12 @@ import psutil
 import pytest
 import toy_runs as toy
 
-from cpcal_helpers.errors import CpcalError, InputError
-from cpcal_helpers.runs import engines
-from cpcal_helpers.runs.keeper import Kept
-from cpcal_helpers.runs.runner import Runner
-from cpcal_helpers.runs.task import worker_environment
-from cpcal_helpers.runs.workers import open_workers
+from cpcal_helpers.common.errors import CpcalError, InputError
+from cpcal_helpers.method.runs import engines
+from cpcal_helpers.method.runs.keeper import Kept
+from cpcal_helpers.method.runs.runner import Runner
+from cpcal_helpers.method.runs.task import worker_environment
+from cpcal_helpers.method.runs.workers import open_workers
 
 HAS_MPI = shutil.which("mpiexec", path=sysconfig.get_path("scripts")) or shutil.which("mpiexec")
 needs_mpi = pytest.mark.skipif(not HAS_MPI, reason="mpiexec is absent")

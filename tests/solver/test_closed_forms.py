@@ -5,7 +5,7 @@ from scipy.spatial.transform import Rotation
 from studies import CRYSTAL, ELASTIC, grain_map, single_crystal
 from twin import stiffness_tensor
 
-from cpcal_helpers.materials.tensors import COMPONENTS, as_matrix, from_matrix
+from cpcal_helpers.crystal.geometry.tensors import COMPONENTS, as_matrix, from_matrix
 
 C11, C12, C44 = ELASTIC.values()
 S11 = (C11 + C12) / ((C11 - C12) * (C11 + 2 * C12))

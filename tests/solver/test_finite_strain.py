@@ -10,9 +10,9 @@ from twin import FiniteTwin
 
 from cpcal_helpers import InputError, Study, hardening_law, simulate
 from cpcal_helpers.cli import main
-from cpcal_helpers.materials.tensors import as_bunge, as_matrix, from_matrix, from_vector
-from cpcal_helpers.solver.finite_body import FiniteBody
-from cpcal_helpers.solver.threads import Threads
+from cpcal_helpers.crystal.geometry.tensors import as_bunge, as_matrix, from_matrix, from_vector
+from cpcal_helpers.crystal.solver.finite_body import FiniteBody
+from cpcal_helpers.crystal.solver.threads import Threads
 
 FINITE = {"kinematics": "finite"}
 SOFT = CRYSTAL | {"g0": 100.0, "H": 500.0, "ratio": 0.3, "reference_rate": 1e-3}

@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 import scipy.fft
 
-from cpcal_helpers.materials.cell import Cell
-from cpcal_helpers.materials.phases import VonMises
-from cpcal_helpers.materials.tensors import as_matrix, as_vector, from_matrix, from_vector
-from cpcal_helpers.materials.tessellation import generate
-from cpcal_helpers.solver.body import Body
-from cpcal_helpers.solver.fourier import Fourier, new_grid, transform, wave_numbers
-from cpcal_helpers.solver.projection import Projection, answer, subtract
-from cpcal_helpers.solver.threads import Threads
+from cpcal_helpers.crystal.geometry.cell import Cell
+from cpcal_helpers.crystal.geometry.tensors import as_matrix, as_vector, from_matrix, from_vector
+from cpcal_helpers.crystal.geometry.tessellation import generate
+from cpcal_helpers.crystal.materials.phases import VonMises
+from cpcal_helpers.crystal.solver.body import Body
+from cpcal_helpers.crystal.solver.fourier import Fourier, new_grid, transform, wave_numbers
+from cpcal_helpers.crystal.solver.projection import Projection, answer, subtract
+from cpcal_helpers.crystal.solver.threads import Threads
 
 # Each shear's wave vector is turned along its own two axes, and so is its sign.
 TURNED_AXES = [(), (), (1, 2), (0, 2), (0, 1), ()]

@@ -6,7 +6,7 @@ from metals import SHORT_PULL, TITANIUM, assert_close, scattered, solved
 from scipy.spatial.transform import Rotation
 from studies import CRYSTAL, TIGHT
 
-from cpcal_helpers.materials.tensors import as_matrix, from_matrix
+from cpcal_helpers.crystal.geometry.tensors import as_matrix, from_matrix
 
 ALLOWED = 0.05  # MPa, between two solves at the tight tolerance
 CELL = scattered((5, 4, 6), spacing=(1.0, 1.5, 0.8))

@@ -5,11 +5,11 @@ from studies import BUFFER, CRYSTAL
 from twin import SlipTwin, VonMisesTwin, stress_change
 
 from cpcal_helpers import Study
-from cpcal_helpers.materials.specs import BufferSpec
-from cpcal_helpers.materials.tensors import as_matrix, as_vector, from_matrix, from_vector
-from cpcal_helpers.solver.body import Body
-from cpcal_helpers.solver.points import SharedSlipPoints, SystemSlipPoints, VonMisesPoints
-from cpcal_helpers.solver.threads import Threads
+from cpcal_helpers.crystal.geometry.tensors import as_matrix, as_vector, from_matrix, from_vector
+from cpcal_helpers.crystal.materials.specs import BufferSpec
+from cpcal_helpers.crystal.solver.body import Body
+from cpcal_helpers.crystal.solver.points import SharedSlipPoints, SystemSlipPoints, VonMisesPoints
+from cpcal_helpers.crystal.solver.threads import Threads
 
 VOXELS = 3
 KINDS = {

@@ -9,9 +9,9 @@ from studies import CRYSTAL, EULER, REFERENCE
 
 from cpcal_helpers import Study, simulate
 from cpcal_helpers.cli import main
-from cpcal_helpers.materials.tensors import from_matrix
-from cpcal_helpers.solver import projection
-from cpcal_helpers.solver.fourier import wave_numbers
+from cpcal_helpers.crystal.geometry.tensors import from_matrix
+from cpcal_helpers.crystal.solver import projection
+from cpcal_helpers.crystal.solver.fourier import wave_numbers
 
 NO_SHEAR = {"e23": 0, "e13": 0, "e12": 0}
 

@@ -9,10 +9,10 @@ from metals import SHORT_PULL, TITANIUM, assert_close, scattered, solved
 from studies import BOUNDS, CRYSTAL, LOADING, REFERENCE, published
 
 from cpcal_helpers import ConvergenceError, Study, simulate
-from cpcal_helpers.solver import planning
-from cpcal_helpers.solver.planning import Plan
-from cpcal_helpers.solver.stepping import Numerics, backward_differences
-from cpcal_helpers.solver.threads import Threads
+from cpcal_helpers.crystal.solver import planning
+from cpcal_helpers.crystal.solver.planning import Plan
+from cpcal_helpers.crystal.solver.stepping import Numerics, backward_differences
+from cpcal_helpers.crystal.solver.threads import Threads
 
 CORNERS = [dict(zip(BOUNDS, corner, strict=True)) for corner in product(*BOUNDS.values())]
 CYCLE = {"axis": "x", "time": [2, 3, 7], "strain": [0.008, 0.008, -0.008]}

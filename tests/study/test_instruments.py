@@ -29,11 +29,11 @@ from synthetic_experiment import (
 )
 
 from cpcal_helpers import InputError, Study, predict, simulate
-from cpcal_helpers.measurements.curve_preparation import Preparation
-from cpcal_helpers.readers.curve import CurveOptions
-from cpcal_helpers.readers.grains import GrainOptions
-from cpcal_helpers.study.curve_section import CurveSection
-from cpcal_helpers.study.grains_section import GrainsSection, Step
+from cpcal_helpers.laboratory.measurements.curve_preparation import Preparation
+from cpcal_helpers.laboratory.readers.curve_options import CurveOptions
+from cpcal_helpers.laboratory.readers.grains import GrainOptions
+from cpcal_helpers.study.sections.curve import CurveSection
+from cpcal_helpers.study.sections.grains import GrainsSection, Step
 
 NOISE = {"sigma": 1.0, "sigma_grain_strain": 1e-5}
 

@@ -9,8 +9,8 @@ from synthetic_experiment import CRYSTAL
 from tracked_series import EDGE, Series
 
 from cpcal_helpers import InputError, Study
-from cpcal_helpers.preflight import check
-from cpcal_helpers.study import instrument_data
+from cpcal_helpers.study.observations import instrument_data
+from cpcal_helpers.study.preflight import check
 
 
 def notes(study):

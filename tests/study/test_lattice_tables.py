@@ -6,8 +6,8 @@ import pytest
 from specimens import NOISE, STEEL
 
 from cpcal_helpers import InputError, Study, check
-from cpcal_helpers.materials.tessellation import generate
-from cpcal_helpers.readers.inspection import inspect_file
+from cpcal_helpers.crystal.geometry.tessellation import generate
+from cpcal_helpers.laboratory.readers.inspection import inspect_file
 
 CRYSTAL = STEEL | {"g0": {"uniform": [50, 200]}, "H": 1000.0, "ratio": 0.0}
 CELL = generate([9, 9, 9], 300)

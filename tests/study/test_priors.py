@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cpcal_helpers.materials.domains import STRENGTH
-from cpcal_helpers.study.priors import number_or_prior
+from cpcal_helpers.common.domains import STRENGTH
+from cpcal_helpers.study.sections.priors import number_or_prior
 
 
 @pytest.mark.parametrize(

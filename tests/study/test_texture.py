@@ -10,10 +10,10 @@ from specimens import STEEL, pull, rolled, stresses, write_texture
 from studies import REFERENCE
 
 from cpcal_helpers import InputError, Study, check_figures
-from cpcal_helpers.materials.tensors import vector_rotations
-from cpcal_helpers.materials.tessellation import generate
-from cpcal_helpers.materials.texture import Texture, matched
-from cpcal_helpers.readers.inspection import describe, inspect_file
+from cpcal_helpers.crystal.geometry.tensors import vector_rotations
+from cpcal_helpers.crystal.geometry.tessellation import generate
+from cpcal_helpers.crystal.geometry.texture import Texture, matched
+from cpcal_helpers.laboratory.readers.inspection import describe, inspect_file
 
 CRYSTAL = STEEL | {"g0": 100.0, "H": 1000.0, "ratio": 0.0}
 LOADING = pull("x", np.array([0.002, 0.01]))

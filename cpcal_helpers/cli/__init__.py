@@ -1,0 +1,313 @@
+"""The `cpcal` command. Each subcommand imports only what it needs."""
+
+import argparse
+import gc
+import io
+import json
+import logging
+import sys
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from cpcal_helpers.common.errors import CpcalError, InputError
+
+if TYPE_CHECKING:
+    from cpcal_helpers.study.study import Study
+
+DONE, FAILED, BAD_INPUT, NOT_TRUSTED = 0, 1, 2, 3
+
+
+def script() -> int:
+    """`main` in a process of its own.
+
+    Loading numba makes many long-lived objects. Scanning them for garbage, while they load and
+    again at exit, would take a quarter of a small simulation's time.
+    """
+    gc.set_threshold(100_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A console's code page lacks most letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        return main()
+    finally:
+        gc.freeze()
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    options = _parser().parse_args(arguments)
+    log, handler = logging.getLogger("cpcal"), logging.StreamHandler()
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        return int(options.command(options))
+    except CpcalError as error:
+        print(f"cpcal: {error}", file=sys.stderr)
+        return BAD_INPUT if isinstance(error, InputError) else FAILED
+    except MemoryError:
+        print("cpcal: out of memory; try fewer workers, or a smaller cell.", file=sys.stderr)
+        return FAILED
+    except KeyboardInterrupt:
+        print("\ncpcal: interrupted. A calibration resumes if you run it again.", file=sys.stderr)
+        return FAILED
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
+def _simulate(options: argparse.Namespace) -> int:
+    from cpcal_helpers import Study, simulate
+    from cpcal_helpers.common.files import require_writable, write_atomically
+    from cpcal_helpers.study.figures.vti import write_vti
+
+    study = Study.load(options.study)
+    paths = [path for path in (options.out, options.fields, options.poles) if path]
+    paths += [options.lattice_strains] if options.lattice_strains else []
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError(f"{paths[-1]}: two options name the same file; expected one for each")
+    if options.poles and (not study.is_finite or options.poles.suffix.lower() != ".png"):
+        raise InputError('--poles: expected a .png file, and kinematics = "finite" under [solver]')
+    if options.lattice_strains and not study.families:
+        raise InputError("--lattice-strains: expected [lattice_strains] in the study")
+    for path in paths:
+        if path.exists() and any(own.exists() and own.samefile(path) for own in study.files):
+            raise InputError(
+                f"{path}: the study reads this file; expected another name to write to"
+            )
+        require_writable(path)
+    values = _assignments(options.set)
+    result = simulate(
+        study, values, threads=options.threads, fields=bool(options.fields), progress=True
+    )
+    result.to_csv(options.out)
+    if options.fields:
+        grain_map = study.cell.microstructure
+        last = {name: field[-1] for name, field in result.fields.items()}
+        write_vti(options.fields, {"grain": grain_map.grain, **last}, grain_map.spacing)
+    if options.lattice_strains and result.lattice_strains is not None:
+        write = partial(result.lattice_strains.to_csv, index=False, float_format="%.8g")
+        write_atomically(options.lattice_strains, write)
+    if options.poles:
+        from cpcal_helpers.study.figures.texture import texture_change
+
+        write_atomically(options.poles, texture_change(study, result).savefig)
+    return DONE
+
+
+def _assignments(texts: list[str]) -> dict[str, float]:
+    values: dict[str, float] = {}
+    for text in texts:
+        name, _, value = (part.strip() for part in text.partition("="))
+        if name in values:
+            raise InputError(f"--set {text}: {name} is set twice; expected it once")
+        try:
+            values[name] = float(value)
+        except ValueError:
+            raise InputError(f"--set {text}: expected NAME=NUMBER, such as m=12.5") from None
+    return values
+
+
+def _complete_study(path: Path) -> "Study":
+    """A missing key is told before the slow imports."""
+    from cpcal_helpers.study.observations.data_table import require_noise
+    from cpcal_helpers.study.study import Study
+
+    study = Study.load(path)
+    with study.named_in_errors():
+        require_noise(study)
+    return study
+
+
+def _calibrate(options: argparse.Namespace) -> int:
+    study = _complete_study(options.study)
+    from cpcal_helpers import calibrate
+
+    posterior = calibrate(study, **_settings(options))
+    print(posterior.summary.to_string(float_format="{:.5g}".format))
+    for name, (median, low, high) in posterior.run["errors"].items():
+        print(f"The {name}: {median:.2g} ({low:.2g} to {high:.2g})")
+    print(f"\nResults are in {options.out}: open {options.out / 'report.html'}, or see figures/.")
+    return NOT_TRUSTED if posterior.trusted is False else DONE
+
+
+def _design(options: argparse.Namespace) -> int:
+    from cpcal_helpers import Study, design
+
+    options.paths = {str(path): path for path in options.paths}
+    found = design(Study.load(options.study), **_settings(options))
+    print(found.forecast.to_string(index=False, float_format="{:.3g}".format))
+    return _done(options.out)
+
+
+def _compare(options: argparse.Namespace) -> int:
+    from cpcal_helpers import compare
+
+    table = compare(options.results, options.out)
+    print(table.to_string(index=False, float_format="{:.3f}".format))
+    return _done(options.out)
+
+
+def _predict(options: argparse.Namespace) -> int:
+    from cpcal_helpers import Study, predict
+
+    predict(Study.load(options.study), **_settings(options))
+    return _done(options.out)
+
+
+def _export(options: argparse.Namespace) -> int:
+    from cpcal_helpers import Study, export
+
+    export(Study.load(options.study), **_settings(options))
+    return DONE
+
+
+def _settings(options: argparse.Namespace) -> dict[str, Any]:
+    return {k: v for k, v in vars(options).items() if k not in ("command", "study")}
+
+
+def _done(out: Path) -> int:
+    print(f"\nResults are in {out}: open {out / 'report.html'}.")
+    return DONE
+
+
+def _init(options: argparse.Namespace) -> int:
+    from cpcal_helpers.study.example import write_example
+
+    study = write_example(options.folder, options.template)
+    print(f"Wrote {study} and its data. Next:")
+    print(f"  cpcal check {study}")
+    print(f"  cpcal calibrate {study} --out {options.folder / 'results'}")
+    return DONE
+
+
+def _inspect(options: argparse.Namespace) -> int:
+    from cpcal_helpers.laboratory.readers.inspection import describe, inspect_file
+
+    if len(options.files) == 1:
+        facts = inspect_file(options.files[0])
+        print(json.dumps(facts, indent=2) if options.json else describe(facts))
+        return DONE
+    found = []
+    for path in options.files:
+        try:
+            found.append({"file": str(path), **inspect_file(path)})
+        except InputError as error:
+            print(f"cpcal: {error}", file=sys.stderr)
+    texts = (f"{each['file']}\n{describe(each)}" for each in found)
+    print(json.dumps(found, indent=2) if options.json else "\n\n".join(texts))
+    return DONE if len(found) == len(options.files) else BAD_INPUT
+
+
+def _check(options: argparse.Namespace) -> int:
+    study = _complete_study(options.study)
+    from cpcal_helpers.study.preflight import check
+
+    print(check(study, options.out))
+    return DONE
+
+
+def _reproduce(options: argparse.Namespace) -> int:
+    from cpcal_helpers.reproduction.run import reproduce
+
+    print(f"Open {reproduce(**_settings(options))}")
+    return DONE
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="cpcal",
+        description="Bayesian calibration of crystal plasticity models.",
+        epilog="Exit status: 0 done, 2 bad input, 3 done but not to be trusted, 1 anything else.",
+    )
+    parser.add_argument(
+        "--version", action=_Version, nargs=0, default=argparse.SUPPRESS, help="show the version"
+    )
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(function: object, name: str, purpose: str) -> Callable[..., object]:
+        own = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        own.set_defaults(command=function)
+        return own.add_argument
+
+    add = command(_init, "init", "write a commented study that runs as it is")
+    add("folder", type=Path, metavar="DIR")
+    templates = ["example", "curve", "grains", "lattice-strains"]
+    add("--template", choices=templates, default="example", help="the kind of data")
+
+    add = command(
+        _inspect, "inspect", "say what a microstructure, curve or diffraction table holds"
+    )
+    add("files", type=Path, nargs="+", metavar="FILE")
+    add("--json", action="store_true")
+
+    add = command(_check, "check", "validate a study, plot its inputs, estimate time and memory")
+    add("study", type=Path, metavar="STUDY")
+    add("--out", type=Path, metavar="DIR", help="the folder for the plots and the data to fit")
+
+    add = command(_simulate, "simulate", "solve a study once, for its stresses")
+    add("study", type=Path, metavar="STUDY")
+    add("--out", type=Path, required=True, metavar="FILE.csv")
+    add("--set", nargs="+", action="extend", default=[], metavar="NAME=VALUE", help="parameters")
+    add("--threads", type=int, default=1, metavar="N")
+    add("--fields", type=Path, metavar="FILE.vti", help="write the last voxel fields, for ParaView")
+    add("--poles", type=Path, metavar="FILE.png", help="draw pole figures before and after")
+    add("--lattice-strains", type=Path, metavar="FILE.csv", help="write those of the reflections")
+
+    add = command(_calibrate, "calibrate", "find the posterior of a study's parameters")
+    add("study", type=Path, metavar="STUDY")
+    models = ["emulated", "direct", "surrogate"]
+    add("--model", choices=models, default="emulated", help="what evaluates the likelihood")
+    add("--two-stage", action="store_true", help="take the prior from a fit to the mean stress")
+    add("--particles", type=int, metavar="N")
+    add("--max-runs", type=int, metavar="N", help="the emulator's budget of full-resolution runs")
+    add("--training-runs", type=int, metavar="N", help="the size of the surrogate's design")
+    _add_job_options(add)
+
+    add = command(_design, "design", "choose the grains, load steps and load path that tell most")
+    add("study", type=Path, metavar="STUDY")
+    add("--posterior", type=Path, metavar="DIR", help="start from this result, not the priors")
+    add("--grains", type=int, metavar="N", help="default: 8")
+    add("--steps", type=int, metavar="K", help="default: 4")
+    add("--quantities", nargs="+", metavar="s11", help="default: a grain's stress along the load")
+    add("--paths", type=Path, nargs="+", default=[], metavar="FILE", help="loadings to rank too")
+    _add_job_options(add)
+
+    add = command(_compare, "compare", "say which of several calibrated models the data favour")
+    add("results", nargs="+", metavar="DIR")
+    add("--out", type=Path, required=True, metavar="DIR")
+
+    add = command(_predict, "predict", "carry a posterior through another load path or cell")
+    add("study", type=Path, metavar="STUDY")
+    add("--posterior", type=Path, required=True, metavar="DIR")
+    add("--draws", type=int, metavar="N", help="how many to solve at full resolution")
+    add("--quantities", nargs="+", metavar="s11", help="default: a grain's stress along the load")
+    _add_job_options(add)
+
+    add = command(_export, "export", "write a study and its parameters as another solver's input")
+    add("study", type=Path, metavar="STUDY")
+    add("--posterior", type=Path, metavar="DIR", help="default: the parameters as stated")
+    add("--to", choices=["damask", "evpfft"], required=True)
+    add("--draws", type=int, default=0, metavar="N", help="also write so many draws' materials")
+    add("--out", type=Path, required=True, metavar="DIR")
+
+    add = command(_reproduce, "reproduce", "run the notebooks of the published study")
+    add("--preset", choices=["smoke", "laptop", "paper"], default="laptop")
+    _add_job_options(add)
+    return parser
+
+
+def _add_job_options(add: Callable[..., object]) -> None:
+    add("--out", type=Path, required=True, metavar="DIR", help="running again resumes from here")
+    add("--seed", type=int, default=0, metavar="N")
+    add("--workers", type=int, metavar="N", help="default: one per core")
+    add("--cluster", metavar="mpi|PROFILE", help="start MPI engines, or attach to a cluster")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version
+
+        print(f"cpcal {version('cpcal')}")
+        parser.exit()

@@ -1,0 +1,1 @@
+"""What all wings use: errors, safe writing, limits, validation, compilation and figure style."""

@@ -1,0 +1,1 @@
+"""Tensors, lattices, textures and grain maps."""

@@ -1,0 +1,1 @@
+"""Elasticity, slip and hardening: the materials that the solver is given."""

@@ -1,0 +1,33 @@
+"""Stiffness matrices, in MPa, acting on the vectors of `tensors`."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cpcal_helpers.common.arrays import Floats
+from cpcal_helpers.crystal.geometry.tensors import from_voigt
+
+
+def cubic(C11: float, C12: float, C44: float) -> Floats:
+    """A cubic crystal in its own frame."""
+    return np.diag([C11 - C12] * 2 + [2 * C44] * 3 + [C11 + 2 * C12])
+
+
+def hexagonal(C11: float, C12: float, C13: float, C33: float, C44: float) -> Floats:
+    """A hexagonal crystal with c along z."""
+    voigt = np.diag([0, 0, 0, C44, C44, (C11 - C12) / 2])
+    voigt[:3, :3] = [[C11, C12, C13], [C12, C11, C13], [C13, C13, C33]]
+    return from_voigt(voigt)
+
+
+def isotropic(E: float, mu: float) -> Floats:
+    """An isotropic solid of Young's modulus E and shear modulus mu."""
+    return np.diag([2 * mu] * 5 + [E * mu / (3 * mu - E)])
+
+
+def is_stable(stiffness: Floats) -> bool:
+    """Whether every strain takes work."""
+    return bool(np.isfinite(stiffness).all() and np.linalg.eigvalsh(stiffness)[0] > 0)
+
+
+STIFFNESS_BY_SYMMETRY: dict[str, Callable[..., Floats]] = {"cubic": cubic, "hexagonal": hexagonal}

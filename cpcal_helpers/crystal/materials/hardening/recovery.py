@@ -1,0 +1,29 @@
+"""Hardening with dynamic recovery: dg/dΓ = H − Hd g, from g0."""
+
+from typing import NamedTuple
+
+from cpcal_helpers.common.compiled import ONE, Real
+from cpcal_helpers.common.domains import HARDENING, NON_NEGATIVE, STRENGTH
+
+KEYS = {"g0": STRENGTH, "H": HARDENING, "ratio": NON_NEGATIVE, "Hd": NON_NEGATIVE}
+ONE_OF = ("ratio", "Hd")
+
+
+class Recovery(NamedTuple):
+    g0: Real
+    slope: Real  # at the start: H − Hd g0
+    Hd: Real
+
+    def harden(
+        self, rise: Real, total: Real, slip: Real, weighted: Real
+    ) -> tuple[Real, Real, Real]:
+        """The rise is g − g0."""
+        damping = ONE / (ONE + self.Hd * weighted)
+        after = (rise + self.slope * weighted) * damping
+        return self.g0 + after, after, (self.slope - self.Hd * after) * damping
+
+
+def build(g0: Real, H: Real, ratio: Real = None, Hd: Real = None) -> Recovery:
+    """`ratio` is g0 over the saturation H/Hd."""
+    recovery = H * ratio / g0 if Hd is None else Hd
+    return Recovery(g0, H - recovery * g0, recovery)

@@ -1,0 +1,171 @@
+"""Materials from the values of a study's named parameters."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from cpcal_helpers.common import domains
+from cpcal_helpers.common.arrays import Floats, Integers, Mask
+from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.crystal.geometry.lattices import LATTICES, schmid_vectors, slip_systems
+from cpcal_helpers.crystal.materials import elasticity
+from cpcal_helpers.crystal.materials.hardening import BUILT_IN, LAWS
+from cpcal_helpers.crystal.materials.hardening.law import Law
+from cpcal_helpers.crystal.materials.phases import Crystal, SlipFamily, VonMises
+
+Values = Mapping[str, Any]  # a number for each parameter, or an array of them
+
+FLOW_KEYS = {"reference_rate": domains.POSITIVE, "m": domains.RATE_EXPONENT}
+# A cubic crystal is stable at any positive (C11 + 2 C12) / 3 and (C11 − C12) / 2.
+CUBIC_MODULI = ("C_bulk", "C_prime")
+BACKSTRESS_KEYS = {"backstress_C": domains.HARDENING, "backstress_D": domains.NON_NEGATIVE}
+
+
+def law_of(hardening: Any) -> Any:
+    """What holds a law's `KEYS`."""
+    return LAWS[hardening] if isinstance(hardening, str) else hardening
+
+
+@dataclass(frozen=True, kw_only=True)
+class CrystalSpec:
+    """All of a crystal but its numbers. Its parameters' names start with `prefix`.
+
+    `hardening` is the name of a law in `LAWS`, or a user's own. `moduli` stand in for the first
+    two of its lattice's elastic constants, if they are stated instead.
+    """
+
+    prefix: str = ""
+    phase: int | None = None
+    lattice: str
+    hardening: Any
+    families: tuple[str, ...]
+    matrix: tuple[tuple[float, ...], ...] | None = None
+    moduli: tuple[str, ...] = ()
+
+    def constants(self, values: Values) -> dict[str, float]:
+        """C11 and the others."""
+        first, second, *rest = (values[name] for name in self.elastic_names)
+        pair = (first + 4 * second / 3, first - 2 * second / 3) if self.moduli else (first, second)
+        return dict(zip(LATTICES[self.lattice].constants, [*pair, *rest], strict=True))
+
+    def stiffness(self, values: Values) -> Floats:
+        symmetry = LATTICES[self.lattice].symmetry
+        return elasticity.STIFFNESS_BY_SYMMETRY[symmetry](**self.constants(values))
+
+    def law(self, values: Values, family: str) -> Law:
+        law = law_of(self.frozen().hardening)
+        given = {key: self.value(values, key, family) for key in law.KEYS}
+        return law.build(**{key: value for key, value in given.items() if value is not None})
+
+    def frozen(self) -> "CrystalSpec":
+        """The same, with a user's law as it is at this moment, whatever is edited later."""
+        if (law := law_of(self.hardening)) in BUILT_IN:
+            return self
+        from cpcal_helpers.crystal.materials.hardening import custom
+
+        if isinstance(law, custom.TracedLaw):
+            return self
+        if isinstance(law, custom.HardeningLaw):
+            return replace(self, hardening=law.traced())
+        return replace(self, hardening=custom.traced_module(self.hardening, law))
+
+    def check_law(self, values: Values) -> None:
+        """Raise InputError unless the law can be compiled, and has a slope at the start."""
+        for family in self.families:
+            if not np.isfinite(self.law(values, family).harden(0.0, 0.0, 0.0, 0.0)).all():
+                raise InputError(
+                    "crystal.hardening: the law's dg/dΓ is not finite at the start, with each "
+                    "prior at its median; a power of the slip needs an offset, as in Swift's law"
+                )
+
+    def build(self, values: Values) -> Crystal:
+        c_over_a = values.get(self.prefix + "c_over_a", 1.0)
+        schmid, spin, family_of, coplanar = _geometry(self.lattice, self.families, c_over_a)
+        return Crystal(
+            stiffness=self.stiffness(values),
+            schmid=schmid,
+            spin=spin,
+            families=tuple(self._family(values, family) for family in self.families),
+            family_of=family_of,
+            interaction=self._interaction(values, coplanar),
+        )
+
+    def value(self, values: Values, key: str, family: str, default: Any = None) -> Any:
+        return values.get(f"{self.prefix}{key}.{family}", values.get(self.prefix + key, default))
+
+    def _family(self, values: Values, family: str) -> SlipFamily:
+        C, D = (self.value(values, key, family, 0.0) for key in BACKSTRESS_KEYS)
+        flow = {key: self.value(values, key, family) for key in FLOW_KEYS}
+        return SlipFamily(**flow, law=self.law(values, family), backstress=(C, D))
+
+    def _interaction(self, values: Values, coplanar: Mask) -> Floats:
+        if self.matrix is not None:
+            return np.array(self.matrix)
+        latent = values.get(self.prefix + "latent", 1.0)
+        interaction = np.where(coplanar, values.get(self.prefix + "coplanar", latent), 1.0 * latent)
+        np.fill_diagonal(interaction, 1.0)
+        return interaction
+
+    def check(self, values: Values) -> None:
+        """Raise InputError if the stiffness is unstable."""
+        lattice = LATTICES[self.lattice]
+        if not elasticity.is_stable(self.stiffness(values)):
+            given = ", ".join(f"{name} = {values[name]:g}" for name in self.elastic_names)
+            raise InputError(
+                f"crystal: the stiffness is unstable at {given}; expected {lattice.stability}"
+                + (". Or state C_bulk and C_prime" if lattice.symmetry == "cubic" else "")
+            )
+
+    @property
+    def elastic_names(self) -> list[str]:
+        usual = LATTICES[self.lattice].constants
+        return [self.prefix + key for key in (*self.moduli, *usual[len(self.moduli) :])]
+
+
+@lru_cache(maxsize=64)
+def _geometry(
+    lattice: str, families: tuple[str, ...], c_over_a: float
+) -> tuple[Floats, Floats, Integers, Mask]:
+    """A crystal's `schmid`, `spin` and `family_of`, and which pairs of systems share a plane."""
+    systems = [slip_systems(*LATTICES[lattice].families[f], c_over_a) for f in families]
+    normals, directions = map(np.concatenate, zip(*systems, strict=True))
+    return (
+        schmid_vectors(normals, directions),
+        np.cross(normals, directions).round(12) / 2,
+        np.repeat(range(len(systems)), [len(own) for own, _ in systems]),
+        np.abs(normals @ normals.T) > 1 - 1e-9,
+    )
+
+
+@dataclass(frozen=True)
+class BufferSpec:
+    """The buffer has the same methods as a crystal."""
+
+    elastic_names = ("E", "mu")
+
+    def frozen(self) -> "BufferSpec":
+        return self
+
+    def build(self, values: Values) -> VonMises:
+        stiffness = elasticity.isotropic(values["E"], values["mu"])
+        return VonMises(stiffness=stiffness, yield_stress=values["yield_stress"])
+
+    def check(self, values: Values) -> None:
+        if not values["E"] < 3 * values["mu"]:
+            given = f"E = {values['E']:g}, mu = {values['mu']:g}"
+            raise InputError(f"buffer: the stiffness is unstable at {given}; expected E < 3 mu")
+
+
+PhaseSpec = CrystalSpec | BufferSpec
+
+
+def youngs_modulus(crystals: Sequence[CrystalSpec], values: Mapping[str, float]) -> float:
+    """MPa: Hill's estimate without texture, for equal shares of the phases."""
+    stiffness = np.array([crystal.stiffness(values) for crystal in crystals])
+    voigt = np.diag(stiffness.mean(axis=0))
+    reuss = np.diag(np.linalg.inv(stiffness).mean(axis=0))
+    shear, bulk = (voigt[:5].mean() + 1 / reuss[:5].mean()) / 4, (voigt[5] + 1 / reuss[5]) / 6
+    return float(9 * bulk * shear / (3 * bulk + shear))

@@ -1,0 +1,269 @@
+"""The voxels of each material, in blocks of 64, and the kernels that all materials share.
+
+A block is a record whose fields have one column, or *lane*, per voxel. Every address within it is
+a constant offset, so the compiler vectorises a loop over the lanes for any instruction set.
+Strains and stresses are the vectors of `materials.tensors`, in the sample frame. At finite strain a
+block has the nine components of the displacement's gradient in their place. A record's shapes are
+constants, so a test of them costs nothing.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from cpcal_helpers.common.arrays import Floats, Integers
+from cpcal_helpers.common.compiled import ZERO, Real, inlined, kernel
+from cpcal_helpers.crystal.solver import matrices
+from cpcal_helpers.crystal.solver.algebra import (
+    Rows,
+    Vector,
+    dot,
+    plus,
+    put,
+    symmetric,
+    times,
+    vector,
+)
+
+LANES = 64
+VOLUME = 5  # the row of the volumetric coordinate
+# The tangent's rows after its deviatoric part. Only at finite strain does the inverse of F follow.
+COUPLING, BULK, INVERSE = 15, 20, 21
+
+Record = Any
+Records = Any
+
+
+def record(**rows: int) -> np.dtype:
+    """A record of float32 fields, each with so many rows of lanes. 0 gives a plain row."""
+    return np.dtype([(name, "f4", (n, LANES) if n else (LANES,)) for name, n in rows.items()])
+
+
+def _block(rows: int, tangent: int) -> np.dtype:
+    fields = record(
+        tangent=tangent,
+        direction=rows,  # of conjugate gradients
+        correction=rows,  # of Newton's method
+        increment=rows,  # of strain in this step
+        strain=rows,  # at the start of this step
+        previous=rows,  # the increment of the step before
+        earlier=rows,  # and of the one before that
+    )
+    return np.dtype(
+        [
+            ("voxel", "u4", (LANES,)),  # flat index in the grid
+            ("orientation", "u4", (LANES,)),
+            *fields.descr,
+            ("filled", "u4"),  # lanes in use: fewer than LANES only in a material's last block
+            ("contiguous", "u4"),  # whether the lanes are 64 successive voxels
+            ("padding", "u4", (14,)),  # to a whole cache line
+        ]
+    )
+
+
+BLOCK, FINITE_BLOCK = _block(6, INVERSE), _block(9, INVERSE + 9)
+
+
+def aligned_zeros(count: int, dtype: np.dtype) -> Records:
+    """Zeroed records that start on a cache line, so that no vector load straddles two."""
+    memory = np.zeros(count * dtype.itemsize + 64, np.uint8)
+    offset = -memory.__array_interface__["data"][0] % 64
+    return memory[offset : offset + count * dtype.itemsize].view(dtype)
+
+
+def make_blocks(
+    groups: list[Integers], orientation: Integers, kind: np.dtype = BLOCK
+) -> tuple[Records, list[slice]]:
+    """Blocks for groups of flat voxel indices, and the range of blocks that holds each group."""
+    ends = np.cumsum([-(-len(voxels) // LANES) for voxels in groups]).tolist()
+    spans = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+    blocks = aligned_zeros(ends[-1], kind)
+    blocks["filled"] = LANES
+    for voxels, span in zip(groups, spans, strict=True):
+        spare = -len(voxels) % LANES
+        padded = np.append(voxels, voxels[-1:].repeat(spare)).reshape(-1, LANES)
+        blocks["voxel"][span] = padded
+        blocks["orientation"][span] = orientation.ravel()[padded]
+        blocks["contiguous"][span] = padded[:, -1] - padded[:, 0] == LANES - 1
+        blocks["filled"][span.stop - 1] -= spare
+        blocks["contiguous"][span.stop - 1] &= spare == 0
+    return blocks, spans
+
+
+def field_scratch(rows: int = 6) -> Records:
+    """Room for one tensor per lane."""
+    return aligned_zeros(1, record(rows=rows))
+
+
+@inlined
+def copy_rows(source: Rows, target: Rows, count: int, lanes: int) -> None:
+    """Copy the first rows.
+
+    `lanes` is LANES, but a loop this short and of a known length would be unrolled, not vectorised.
+    """
+    for i in range(count):
+        for lane in range(lanes):
+            target[i, lane] = source[i, lane]
+
+
+@inlined
+def read_run(grid: Floats, first: int, count: int, rows: Rows) -> None:
+    """Copy successive voxels out of a grid."""
+    for i in range(len(rows)):
+        for lane in range(count):
+            rows[i, lane] = grid[i, np.uint64(first + lane)]  # unsigned, so never from the end
+
+
+@inlined
+def write_run(rows: Rows, first: int, count: int, grid: Floats) -> None:
+    """Copy successive voxels into a grid."""
+    for i in range(len(rows)):
+        for lane in range(count):
+            grid[i, np.uint64(first + lane)] = rows[i, lane]
+
+
+@inlined
+def gather(grid: Floats, block: Record, rows: Rows) -> None:
+    """Copy a block's voxels out of a grid. Spare lanes repeat the last voxel."""
+    if block.contiguous:
+        read_run(grid, block.voxel[0], block.filled, rows)
+        return
+    for lane in range(LANES):
+        voxel = block.voxel[lane]
+        for i in range(len(rows)):
+            rows[i, lane] = grid[i, voxel]
+
+
+@inlined
+def scatter(rows: Rows, block: Record, grid: Floats) -> None:
+    """Copy a block's voxels into a grid."""
+    if block.contiguous:
+        write_run(rows, block.voxel[0], block.filled, grid)
+        return
+    for lane in range(LANES):
+        voxel = block.voxel[lane]
+        for i in range(len(rows)):
+            grid[i, voxel] = rows[i, lane]
+
+
+@kernel
+def sum_by_label(sums: Floats, first: int, last: int, grid: Floats, labels: Integers) -> None:
+    """Add voxels `first` to `last` of a grid to the (labels, rows) sums."""
+    for voxel in range(np.uint64(first), np.uint64(last)):
+        for i in range(len(grid)):
+            sums[labels[voxel], i] += grid[i, voxel]
+
+
+@kernel
+def predict(blocks: Records, last: float, last_but_one: float, uniform: Floats) -> None:
+    """Guess a step's increment: a blend of the last two, plus a uniform strain."""
+    previous, earlier = np.float32(last), np.float32(last_but_one)
+    for b in range(len(blocks)):
+        block = blocks[b]
+        for i in range(len(block.strain)):
+            own = np.float32(uniform[i])
+            for lane in range(LANES):
+                blend = previous * block.previous[i, lane] + earlier * block.earlier[i, lane]
+                block.increment[i, lane] = blend + own
+
+
+@kernel
+def commit(sums: Floats, blocks: Records) -> None:
+    """End a step, and add the strain of all voxels to the sums."""
+    for b in range(len(blocks)):
+        block = blocks[b]
+        for lane in range(LANES):
+            for i in range(len(block.strain)):
+                block.strain[i, lane] += block.increment[i, lane]
+                block.earlier[i, lane] = block.previous[i, lane]
+                block.previous[i, lane] = block.increment[i, lane]
+        for i in range(len(block.strain)):
+            total = ZERO
+            for lane in range(block.filled):
+                total += block.strain[i, lane]
+            sums[i] += total
+
+
+@kernel
+def correct(blocks: Records, step: float, share: float) -> None:
+    """Add `step` × direction to Newton's correction, and `share` × that to the increment."""
+    alpha, length = np.float32(step), np.float32(share)
+    for b in range(len(blocks)):
+        block = blocks[b]
+        for lane in range(LANES):
+            for i in range(len(block.strain)):
+                block.correction[i, lane] += alpha * block.direction[i, lane]
+                block.increment[i, lane] += length * block.correction[i, lane]
+
+
+@inlined
+def advance_direction(
+    blocks: Records, scratch: Records, grid: Floats, step: float, kept: float, first: bool
+) -> float:
+    """The real-space part of a conjugate-gradient iteration, in one pass over memory.
+
+        x += step × p,   p = z + kept × p,   q = C p
+
+    `grid` holds z before and q after. Returns p · q.
+    """
+    work, alpha, beta = scratch[0], np.float32(step), np.float32(kept)
+    curvature = 0.0
+    for b in range(len(blocks)):
+        block = blocks[b]
+        gather(grid, block, work.rows)
+        for lane in range(LANES):
+            for i in range(len(block.strain)):
+                old = ZERO if first else block.direction[i, lane]
+                block.correction[i, lane] = (
+                    ZERO if first else block.correction[i, lane] + alpha * old
+                )
+                block.direction[i, lane] = work.rows[i, lane] + beta * old
+        product, filled = ZERO, block.filled
+        for lane in range(LANES):
+            work_done = _respond(block, lane, work.rows)
+            product += work_done if lane < filled else ZERO
+        scatter(work.rows, block, grid)
+        curvature += product
+    return curvature
+
+
+@inlined
+def _stressed(block: Record, lane: int, p: Vector, p_volume: Real) -> tuple[Vector, Real, Real]:
+    """The two parts of q = C p, and p · q."""
+    coupling = vector(block.tangent, lane, COUPLING)
+    q = plus(times(symmetric(block.tangent, lane), p), p_volume, coupling)
+    q_volume = dot(coupling, p) + block.tangent[BULK, lane] * p_volume
+    return q, q_volume, dot(p, q) + p_volume * q_volume
+
+
+@inlined
+def _respond(block: Record, lane: int, rows: Rows) -> Real:
+    """Write the stress that answers the direction, and return their product."""
+    if len(rows) == 6:
+        p, p_volume = vector(block.direction, lane), block.direction[VOLUME, lane]
+        q, rows[VOLUME, lane], product = _stressed(block, lane, p, p_volume)
+        put(rows, lane, q)
+        return product
+    inverse = matrices.matrix(block.tangent, lane, INVERSE)
+    spatial = matrices.product(matrices.matrix(block.direction, lane), inverse)
+    p, p_volume = matrices.as_deviator(spatial), matrices.as_volume(spatial)
+    q, q_volume, product = _stressed(block, lane, p, p_volume)
+    piola = matrices.product(matrices.from_coordinates(q, q_volume), matrices.transposed(inverse))
+    matrices.put_matrix(rows, lane, piola)
+    return product
+
+
+@inlined
+def mean_moduli(blocks: Records) -> tuple[float, float]:
+    """2μ and 3K of the mean tangent. They only precondition, so a sample of blocks will do."""
+    count, shear, bulk = min(len(blocks), len(_SAMPLE)), ZERO, ZERO
+    for b in range(count):
+        rows = blocks[b if count == len(blocks) else int(_SAMPLE[b] * len(blocks))].tangent
+        for lane in range(LANES):
+            shear += rows[0, lane] + rows[5, lane] + rows[9, lane] + rows[12, lane] + rows[14, lane]
+            bulk += rows[BULK, lane]
+    return shear / (5 * count * LANES), bulk / (count * LANES)
+
+
+# Steps of the golden ratio cannot fall in with the period of the grid.
+_SAMPLE = np.sort(np.arange(64) * (np.sqrt(5) - 1) / 2 % 1)

@@ -1,0 +1,143 @@
+"""The kernel that applies the Green operator to a spectrum.
+
+At a wave vector k the residual is the force f = −σ·k. A uniform isotropic medium would answer it
+with the strain sym(k ⊗ u), where
+
+    u = (f − share × k (k·f)/k²) / (μ k²),        share = (λ + μ) / (λ + 2μ)
+
+At finite strain, u is found in the cell as it is stretched now, which scales k along each axis.
+"""
+
+import numpy as np
+
+from cpcal_helpers.common.arrays import Floats
+from cpcal_helpers.common.compiled import ONE, TINY, TWO, ZERO, Real, inlined
+from cpcal_helpers.crystal.solver import matrices
+from cpcal_helpers.crystal.solver.algebra import Rows, Vector, put, vector
+from cpcal_helpers.crystal.solver.blocks import (
+    LANES,
+    VOLUME,
+    Records,
+    aligned_zeros,
+    read_run,
+    record,
+    write_run,
+)
+
+MODES = np.dtype(
+    [*record(k=3, force=3).descr, ("first", "u4"), ("filled", "u4"), ("padding", "u4", (14,))]
+)
+
+
+def make_modes(k: Floats) -> Records:
+    """Blocks of successive modes with these (3, voxels) wave vectors. k = 0 leaves a mode out."""
+    count = k.shape[1]
+    modes = aligned_zeros(-(-count // LANES), MODES)
+    padded = np.hstack([k, np.zeros((3, -count % LANES), k.dtype)])
+    modes["k"] = padded.reshape(3, -1, LANES).swapaxes(0, 1)
+    modes["first"] = first = np.arange(0, count, LANES)
+    modes["filled"] = np.minimum(count - first, LANES)
+    return modes
+
+
+@inlined
+def _triple(rows: Rows, lane: int) -> Vector:
+    return rows[0, lane], rows[1, lane], rows[2, lane]
+
+
+@inlined
+def _dot(u: Vector, v: Vector) -> Real:
+    return u[0] * v[0] + u[1] * v[1] + u[2] * v[2]
+
+
+@inlined
+def _blend(a: Real, u: Vector, b: Real, v: Vector) -> Vector:
+    return a * u[0] + b * v[0], a * u[1] + b * v[1], a * u[2] + b * v[2]
+
+
+@inlined
+def _traction(rows: Rows, lane: int, k: Vector) -> Vector:
+    """σ·k"""
+    if len(rows) == 6:
+        s = matrices.from_coordinates(vector(rows, lane), rows[VOLUME, lane])
+    else:
+        s = matrices.matrix(rows, lane)
+    return _dot(s[:3], k), _dot(s[3:6], k), _dot(s[6:], k)
+
+
+@inlined
+def _put_strain(rows: Rows, lane: int, u: Vector, k: Vector) -> None:
+    """u ⊗ k, or its symmetric part."""
+    gradient = matrices.outer(u, k)
+    if len(rows) == 6:
+        put(rows, lane, matrices.as_deviator(gradient))
+        rows[VOLUME, lane] = matrices.as_volume(gradient)
+    else:
+        matrices.put_matrix(rows, lane, gradient)
+
+
+@inlined
+def answer_waves(
+    modes: Records,
+    scratch: Records,
+    spectrum: Floats,
+    shrinking: Floats,
+    shear: float,
+    bulk: float,
+    step: float,
+    fresh: bool,
+) -> tuple[float, float]:
+    """Take `step` × σ·k from the force (from zero if `fresh`); replace σ by the answering strain.
+
+    `shear` is 2μ and `bulk` is 3K. Returns the sums of f·u and of the squared stress that is out of
+    equilibrium.
+    """
+    work, alpha, mu = scratch[0], np.float32(step), np.float32(shear / 2)
+    share = np.float32((2 * bulk + shear) / (2 * bulk + 4 * shear))
+    x, y, z = shrinking[0], shrinking[1], shrinking[2]
+    energy = squares = 0.0
+    for b in range(len(modes)):
+        block, s = modes[b], work.rows
+        read_run(spectrum, block.first, block.filled, s)
+        block_energy = block_squares = ZERO
+        for lane in range(LANES):
+            k, f = _triple(block.k, lane), block.force
+            traction = _traction(s, lane, k)
+            before = (ZERO, ZERO, ZERO) if fresh else _triple(f, lane)
+            force = f[0, lane], f[1, lane], f[2, lane] = _blend(ONE, before, -alpha, traction)
+            q = k if len(s) == 6 else (k[0] * x, k[1] * y, k[2] * z)
+            inverse = ONE / (_dot(q, q) + TINY)
+            along = _dot(force, q) * inverse
+            u = _blend(inverse / mu, force, -share * along * inverse / mu, q)
+            _put_strain(s, lane, u, k)
+            block_energy += _dot(force, u)
+            block_squares += TWO * _dot(force, force) * inverse - along * along
+        write_run(s, block.first, block.filled, spectrum)
+        energy += block_energy
+        squares += block_squares
+    return energy, squares
+
+
+@inlined
+def answer_uniform(
+    lack: Floats, answer: Floats, free: Floats, shear: float, bulk: float
+) -> tuple[float, float]:
+    """The same for (modes, 6) without a derivative, where a lack of stress is itself the force.
+
+    The first is the mean, whose strain may change only where the matrix `free` projects it.
+    """
+    energy = squares = 0.0
+    for mode in range(len(lack)):
+        for i in range(6):
+            answer[mode, i] = lack[mode, i] if mode else 0.0
+            for j in range(0 if mode else 6):
+                answer[0, i] += free[i, j] * lack[0, j]
+        # Sherman and Morrison's formula adds the bulk modulus to a medium of one modulus.
+        own = 1.0 if mode else free[VOLUME, VOLUME]
+        volume = answer[mode, VOLUME] * (bulk - shear) / (shear + (bulk - shear) * own)
+        for i in range(6):
+            force, along = answer[mode, i], 1.0 * (i == VOLUME) if mode else free[i, VOLUME]
+            answer[mode, i] = (force - volume * along) / shear
+            energy += force * answer[mode, i]
+            squares += force * force
+    return energy, squares

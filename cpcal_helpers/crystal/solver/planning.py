@@ -1,0 +1,160 @@
+"""Where the time steps go.
+
+Error control would choose other steps for each set of parameters, and so make the outputs jump as
+the parameters vary. It is therefore run beforehand on a tiny pilot cell, for one or several sets
+of parameters, and gives a plan that every solve then follows.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from cpcal_helpers.common.arrays import Floats
+from cpcal_helpers.common.errors import ConvergenceError
+from cpcal_helpers.crystal.geometry.cell import Cell
+from cpcal_helpers.crystal.materials.phases import Material
+from cpcal_helpers.crystal.solver.load import Load
+from cpcal_helpers.crystal.solver.stepping import Numerics, Stepper
+from cpcal_helpers.crystal.solver.threads import Threads
+
+ORDER = 3
+# The error that a step may make in the plastic strain, as a stress, relative to the stress level.
+STEP_ERROR = 8e-4
+# Multistep formulas turn unstable where steps grow faster than this.
+MAX_GROWTH = 2.0
+PILOT_SHAPE = (4, 4, 4)
+PILOT_NUMERICS = Numerics(tolerance=1e-4)
+# An interval that needs this small a part of one more step goes without it.
+SLACK = 0.25
+# The pilot gives up on steps shorter than this share of the load's shortest segment,
+SHORTEST_STEP = 1e-7
+# and after so many attempts within one segment. A hard one needs a few hundred.
+MAX_ATTEMPTS = 2000
+# The whole cell may bear a load that the pilot could not. It then gets so many steps a segment.
+BLIND_STEPS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The ends of the steps, the load's own times among them, and the order of the formula."""
+
+    times: Floats
+    order: int
+
+
+def euler_plan(load: Load) -> Plan:
+    """One backward-Euler step per interval."""
+    return Plan(load.times, order=1)
+
+
+def accurate_plan(cell: Cell, candidates: Iterable[Mapping[int, Material]], load: Load) -> Plan:
+    """Steps that are short enough for every one of the candidate materials."""
+    pilot = _pilot_cell(cell)
+    marches = [_march(pilot, materials, load) for materials in candidates]
+    knots = np.unique(np.concatenate([*marches, load.times]))
+    counts = [np.interp(knots, march, np.arange(len(march))) for march in marches]
+    needed = np.concatenate([[0], np.diff(counts).max(axis=0).cumsum()])
+    return _plan(load, knots, needed)
+
+
+def thinned_plan(plan: Plan, load: Load, factor: float) -> Plan:
+    """Steps that are longer by a factor, as far as the load's own times allow."""
+    return _plan(load, np.append(0.0, plan.times), np.arange(len(plan.times) + 1) / factor)
+
+
+def _plan(load: Load, knots: Floats, needed: Floats) -> Plan:
+    """`needed` are the steps up to each of the times `knots`."""
+    times = [0.0]
+    for start, end in zip(load.starts, load.times, strict=True):
+        first, last = np.interp([start, end], knots, needed)
+        inner = np.linspace(first, last, max(1, int(np.ceil(last - first - SLACK))) + 1)[1:-1]
+        for time in [*np.interp(inner, needed, knots), end]:
+            _append_gently(times, time, restart=times[-1] in load.kink_times)
+    return Plan(np.array(times[1:]), ORDER)
+
+
+def _append_gently(times: list[float], time: float, *, restart: bool) -> None:
+    """Add a step, in parts if it is much longer than the last."""
+    while not restart and time - times[-1] > 1.25 * MAX_GROWTH * (times[-1] - times[-2]):
+        longest = MAX_GROWTH * (times[-1] - times[-2])
+        times.append(times[-1] + min(longest, (time - times[-1]) / 2))
+    times.append(time)
+
+
+def _pilot_cell(cell: Cell) -> Cell:
+    """Voxels from all over the crystal, with every phase among them."""
+    whole = cell.microstructure
+    phase = whole.phase.ravel()
+    picks = np.random.default_rng(0).integers(len(phase), size=PILOT_SHAPE)
+    one_of_each = np.unique(phase, return_index=True)[1][: picks.size]
+    picks.flat[: len(one_of_each)] = one_of_each
+    pilot = replace(
+        whole,
+        grain=np.ones(PILOT_SHAPE, int),
+        phase=phase[picks],
+        orientation=np.arange(picks.size).reshape(PILOT_SHAPE),
+        crystal_to_sample=whole.crystal_to_sample[whole.orientation.ravel()[picks.ravel()]],
+        spacing=(1.0, 1.0, 1.0),
+    )
+    return Cell(pilot)
+
+
+def _march(pilot: Cell, materials: Mapping[int, Material], load: Load) -> Floats:
+    """The ends of the steps that error control takes, from 0."""
+    stepper = Stepper(pilot, materials, load, PILOT_NUMERICS, order=ORDER, threads=Threads(1))
+    modulus = max(materials[p].stiffness[:5, :5].trace() / 5 for p in pilot.voxels_of)
+    ends = np.array([*sorted(load.kink_times), load.times[-1]])
+    past = [(-n * load.times[0], _plastic_strain(stepper)) for n in range(ORDER + 1)]
+    try:
+        for end in ends[1:].tolist():
+            shortest = max(SHORTEST_STEP * np.diff(ends).min(), 8 * np.spacing(stepper.times[-1]))
+            _march_to(end, stepper, past, modulus, shortest)
+    except ConvergenceError:
+        rest = pairwise([stepper.times[-1], *ends[ends > stepper.times[-1]]])
+        blind = [np.linspace(start, end, BLIND_STEPS + 1)[1:] for start, end in rest]
+        return np.concatenate([stepper.times, *blind])
+    return np.array(stepper.times)
+
+
+def _march_to(
+    end: float, stepper: Stepper, past: list[tuple[float, Floats]], modulus: float, shortest: float
+) -> None:
+    """Cross one smooth segment. `past` holds the last (time, plastic strain), the latest first."""
+    step = (end - stepper.times[-1]) / 4
+    for _ in range(MAX_ATTEMPTS):
+        now = stepper.times[-1]
+        time = end if now + 1.2 * step > end else now + step
+        if time == now:
+            break
+        step = time - now
+        if not stepper.attempt(time):
+            if step < shortest:
+                break
+            step /= 4
+            continue
+        order, strain = stepper.order(time), _plastic_strain(stepper)
+        miss = strain - _extrapolated(past[: order + 1], time)
+        error = modulus * math.sqrt(5 * np.dot(miss, miss) / len(miss))
+        allowed = STEP_ERROR * stepper.equilibrium.level
+        if error <= 2 * allowed or step < shortest:
+            stepper.accept(time)
+            past[:] = [(time, strain), *past[:ORDER]]
+            if time == end:
+                return
+        growth = (allowed / error) ** (1 / (order + 1)) if error else MAX_GROWTH
+        step = max(step * min(max(growth, 0.25), MAX_GROWTH), shortest / 2)
+    raise ConvergenceError("the pilot cell cannot follow the load")
+
+
+def _plastic_strain(stepper: Stepper) -> Floats:
+    return np.concatenate([points.plastic_strain.ravel() for points in stepper.body.points])
+
+
+def _extrapolated(past: list[tuple[float, Floats]], time: float) -> Floats:
+    """The value at `time` of the polynomial through (time, value) pairs."""
+    times, values = zip(*past, strict=True)
+    weights = [math.prod([(time - t) / (own - t) for t in times if t != own]) for own in times]
+    return np.dot(weights, values)

@@ -1,0 +1,196 @@
+"""The material point of a crystal whose slip systems share one resistance g.
+
+The unknown is x = σ'/g. The slips depend on x alone, and the hardening law gives g from their sum,
+so Newton's method on five unknowns couples stress and resistance in full:
+
+    Δγ_s = a |P_s·x|^m sign(P_s·x),    g = g(Σ|Δγ_s|),    R = g S x + Σ P_s Δγ_s − e = 0
+
+a is the reference rate times the step. `crystal_frame` defines S and e.
+"""
+
+import numpy as np
+
+from cpcal_helpers.common.arrays import Floats
+from cpcal_helpers.common.compiled import ONE, TINY, ZERO, Real, exp2, inlined, kernel, larger
+from cpcal_helpers.crystal.materials.hardening.law import Law, harden
+from cpcal_helpers.crystal.solver import algebra
+from cpcal_helpers.crystal.solver.algebra import (
+    NO_MATRIX,
+    NO_VECTOR,
+    Vector,
+    dot,
+    plus,
+    put,
+    scaled,
+    times,
+    vector,
+)
+from cpcal_helpers.crystal.solver.blocks import LANES, Record, Records, record, scatter
+from cpcal_helpers.crystal.solver.crystal_frame import (
+    FRAME_FIELDS,
+    RISE,
+    TOTAL_SLIP,
+    Elastic,
+    enter,
+    leave,
+)
+from cpcal_helpers.crystal.solver.slip import (
+    LEAST_PIVOT,
+    MAX_ITERATIONS,
+    Flow,
+    log_secant,
+    overshoot,
+    schmid_of,
+)
+
+STATE_ROWS = RISE + 1
+GUESS_ROWS = 5  # x
+
+SCRATCH = record(
+    **FRAME_FIELDS,
+    start=STATE_ROWS,
+    state=STATE_ROWS,
+    x=5,
+    step=5,
+    ratio=3,  # P·x of three systems
+    slope=3,  # dΔγ/d(ratio) of three systems
+    normal=5,  # d(Σ|Δγ|)/dx
+    jacobian=15,  # d(Σ P Δγ)/dx
+    slip=0,  # Σ|Δγ| at x + step
+    peak=0,  # max |P·x|
+    next_peak=0,  # max |P·(x + step)|
+)
+
+
+@inlined
+def _sum_slopes(work: Record, schmid: Floats, flow: Flow) -> None:
+    """Sum the derivatives of the slips at x over the systems, three at a time.
+
+    The power is split over short loops: in one long loop the processor waits on its latency.
+    """
+    for lane in range(LANES):
+        put(work.normal, lane, NO_VECTOR)
+        algebra.put_symmetric(work.jacobian, lane, NO_MATRIX)
+        work.peak[lane] = work.next_peak[lane] = ZERO
+    for s in range(0, len(schmid), 3):
+        triple = schmid_of(schmid, s), schmid_of(schmid, s + 1), schmid_of(schmid, s + 2)
+        for lane in range(LANES):
+            x = vector(work.x, lane)
+            a, b, c = dot(triple[0], x), dot(triple[1], x), dot(triple[2], x)
+            work.ratio[0, lane], work.ratio[1, lane], work.ratio[2, lane] = a, b, c
+            work.peak[lane] = larger(larger(abs(a), abs(b)), larger(abs(c), work.peak[lane]))
+        for i in range(3):
+            for lane in range(LANES):
+                work.slope[i, lane] = log_secant(work.ratio[i, lane], flow)
+        for i in range(3):
+            for lane in range(LANES):
+                work.slope[i, lane] = flow.m * exp2(work.slope[i, lane])
+        for lane in range(LANES):
+            sums = vector(work.normal, lane), algebra.symmetric(work.jacobian, lane)
+            sums = _with_system(sums, triple[0], work.ratio[0, lane], work.slope[0, lane])
+            sums = _with_system(sums, triple[1], work.ratio[1, lane], work.slope[1, lane])
+            sums = _with_system(sums, triple[2], work.ratio[2, lane], work.slope[2, lane])
+            put(work.normal, lane, sums[0])
+            algebra.put_symmetric(work.jacobian, lane, sums[1])
+
+
+@inlined
+def _with_system(
+    sums: tuple[Vector, Vector], p: Vector, ratio: Real, slope: Real
+) -> tuple[Vector, Vector]:
+    return plus(sums[0], np.copysign(slope, ratio), p), algebra.plus_outer(sums[1], slope, p)
+
+
+@inlined
+def _newton_step(work: Record, elastic: Elastic, law: Law, flow: Flow, tolerance: Real) -> Real:
+    """Find the step, and the stress, slip and tangent at its end. Count the unconverged lanes.
+
+    With A = (g S + d(Σ P Δγ)/dx)⁻¹, h = dg/d(slip) and n = d(slip)/dx, the Jacobian is
+    A⁻¹ + h Sx ⊗ n, which Sherman and Morrison's formula inverts.
+    """
+    unconverged = np.int32(0)
+    for lane in range(LANES):
+        x, n = vector(work.x, lane), vector(work.normal, lane)
+        jacobian = algebra.symmetric(work.jacobian, lane)
+        # Both sums are homogeneous of degree m in x, so their derivatives give them.
+        slip, plastic = dot(n, x) / flow.m, scaled(ONE / flow.m, times(jacobian, x))
+        g, _, h = harden(law, work.start[RISE, lane], work.start[TOTAL_SLIP, lane], slip, slip)
+        a = algebra.inverse(algebra.plus_matrix(jacobian, g, elastic.compliance))
+        sx, an = times(elastic.compliance, x), times(a, n)
+        lack = plus(plus(vector(work.target, lane), -g, sx), -ONE, plastic)
+        pivot = larger(ONE + h * dot(an, sx), LEAST_PIVOT)
+        more_slip = dot(an, lack) / pivot
+        step = times(a, plus(lack, -h * more_slip, sx))
+
+        put(work.step, lane, step)
+        put(work.stress, lane, scaled(g + h * more_slip, plus(x, ONE, step)))
+        work.slip[lane] = larger(slip + more_slip, ZERO)
+        # The exact tangent is g A + (h/pivot) m A·Δεp ⊗ A·n. Conjugate gradients need symmetry,
+        # and m Δεp is n times the active systems' nearly common |P·x|.
+        hardening = h / pivot * dot(x, plastic) / (slip + TINY)
+        tangent = algebra.plus_outer(algebra.scaled_matrix(g, a), hardening, an)
+        algebra.put_symmetric(work.tangent, lane, tangent)
+        small = flow.m * dot(step, step) <= tolerance * dot(x, x) + TINY
+        unconverged = np.int32(unconverged + (not (small & (g > ZERO))))
+    return unconverged
+
+
+@inlined
+def _take_step(work: Record, schmid: Floats, flow: Flow) -> None:
+    """Move x along the step, as far as is safe."""
+    for s in range(len(schmid)):
+        p = schmid_of(schmid, s)
+        for lane in range(LANES):
+            ratio = dot(p, plus(vector(work.x, lane), ONE, vector(work.step, lane)))
+            work.next_peak[lane] = larger(abs(ratio), work.next_peak[lane])
+    for lane in range(LANES):
+        share = ONE / larger(overshoot(work.peak[lane], work.next_peak[lane], flow), ONE)
+        put(work.x, lane, plus(vector(work.x, lane), share, vector(work.step, lane)))
+
+
+@kernel
+def update(
+    blocks: Records,
+    start: Records,
+    state: Records,
+    guess: Records,
+    scratch: Records,
+    grid: Floats,
+    rotations: Floats,
+    schmid: Floats,
+    elastic: Elastic,
+    law: Law,
+    flow: Flow,
+    tolerance: Real,
+) -> int:
+    """Write each voxel's stress to `grid`, with its tangent and state. Count the failed voxels.
+
+    A voxel has converged when m |Δx|²/|x|², the error that a step Δx leaves, is under `tolerance`.
+    """
+    work = scratch[0]
+    failed = 0
+    for b in range(len(blocks)):
+        block = blocks[b]
+        for lane in range(LANES):
+            for i in range(STATE_ROWS):
+                work.start[i, lane] = start[b].rows[i, lane]
+            put(work.x, lane, vector(guess[b].rows, lane))
+        enter(work, block, rotations, elastic)
+        for _ in range(MAX_ITERATIONS):
+            _sum_slopes(work, schmid, flow)
+            unconverged = _newton_step(work, elastic, law, flow, tolerance)
+            if unconverged == 0:
+                break
+            _take_step(work, schmid, flow)
+        failed += unconverged
+        for lane in range(LANES):
+            total, slip = work.start[TOTAL_SLIP, lane], work.slip[lane]
+            work.state[RISE, lane] = harden(law, work.start[RISE, lane], total, slip, slip)[1]
+            work.state[TOTAL_SLIP, lane] = total + slip
+        leave(work, block, elastic)
+        scatter(work.stress, block, grid)
+        for lane in range(LANES):
+            for i in range(STATE_ROWS):
+                state[b].rows[i, lane] = work.state[i, lane]
+            put(guess[b].rows, lane, plus(vector(work.x, lane), ONE, vector(work.step, lane)))
+    return failed

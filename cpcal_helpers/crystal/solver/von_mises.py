@@ -1,0 +1,48 @@
+"""The material point of an isotropic, perfectly plastic solid: radial return."""
+
+import numpy as np
+
+from cpcal_helpers.common.arrays import Floats
+from cpcal_helpers.common.compiled import ONE, TINY, ZERO, Real, kernel, smaller
+from cpcal_helpers.crystal.solver import algebra
+from cpcal_helpers.crystal.solver.algebra import dot, plus, put, scaled, vector
+from cpcal_helpers.crystal.solver.blocks import BULK, LANES, VOLUME, Records, scatter
+
+STATE_ROWS = 5  # the plastic strain
+_IDENTITY = tuple(np.eye(5, dtype=np.float32)[np.triu_indices(5)])
+
+
+@kernel
+def update(
+    blocks: Records,
+    start: Records,
+    state: Records,
+    scratch: Records,
+    grid: Floats,
+    shear: Real,
+    bulk: Real,
+    radius: Real,
+) -> None:
+    """Write each voxel's stress to `grid`, with its tangent and state.
+
+    `shear` is 2μ, `bulk` is 3K, and `radius` is √(2/3) times the yield stress.
+    """
+    work = scratch[0]
+    for b in range(len(blocks)):
+        block, before, after = blocks[b], start[b], state[b]
+        for lane in range(LANES):
+            strain = plus(vector(block.strain, lane), ONE, vector(block.increment, lane))
+            volume = block.strain[VOLUME, lane] + block.increment[VOLUME, lane]
+            trial = plus(strain, -ONE, vector(before.rows, lane))
+            squared = dot(trial, trial) + TINY
+            kept = smaller(radius / (shear * np.sqrt(squared)), ONE)
+            secant = kept * shear
+
+            put(work.rows, lane, scaled(secant, trial))
+            work.rows[VOLUME, lane] = bulk * volume
+            put(after.rows, lane, plus(vector(before.rows, lane), ONE - kept, trial))
+            radial = -secant / squared if kept < ONE else ZERO
+            tangent = algebra.plus_outer(algebra.scaled_matrix(secant, _IDENTITY), radial, trial)
+            algebra.put_symmetric(block.tangent, lane, tangent)
+            block.tangent[BULK, lane] = bulk
+        scatter(work.rows, block, grid)

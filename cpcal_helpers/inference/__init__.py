@@ -1,1 +1,0 @@
-"""The method: problem, likelihood, SMC, the adaptive emulator, and the checks. No crystals."""

@@ -1,0 +1,1 @@
+"""The laboratory wing: from instruments' files to prepared measurements. It solves nothing."""

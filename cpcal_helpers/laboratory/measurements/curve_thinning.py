@@ -1,0 +1,55 @@
+"""The few readings of a long record that carry its shape."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from cpcal_helpers.common.arrays import Floats, Integers, Mask
+
+# Points lie evenly within a third of the knee's strain on either side of it, and ever wider beyond.
+_KNEE_WIDTH = 1 / 3
+# Stress relaxes with the logarithm of time, so points in a hold follow that from this share of it.
+_HOLD_START = 1 / 30
+# A hold gets about a third of the points of a loading through yield.
+_HOLD_WEIGHT = 0.5
+
+
+def thin(time: Floats, strain: Floats, is_corner: Mask, knee: float, points: int) -> Integers:
+    """The rows to keep, in order of time: the corners, and others gathered round yield.
+
+    Args:
+        time, strain, is_corner: (n,), each row's place on the path. Time is NaN off the path.
+        knee: the strain at which flow begins.
+    """
+    # A reading at the origin, up to rounding, would only give the solver a vanishing step.
+    rows = np.flatnonzero(time > 1e-9 * np.nanmax(time))
+    rows = rows[np.lexsort((~is_corner[rows], time[rows]))]
+    rows = rows[np.diff(time[rows], prepend=0.0) > 0]
+    if len(rows) <= points:
+        return rows
+    corners = np.flatnonzero(is_corner[rows])
+    progress = _progress(time[rows], strain[rows], corners, knee)
+    kept = [corners]
+    for low, high in pairwise([0.0, *progress[corners]]):
+        count = round(points * (high - low) / progress[-1])
+        targets = np.linspace(low, high, count + 1)[1:-1]
+        kept.append(np.rint(np.interp(targets, progress, np.arange(len(rows)))).astype(int))
+    return rows[np.unique(np.concatenate(kept))]
+
+
+def _progress(time: Floats, strain: Floats, corners: Integers, knee: float) -> Floats:
+    """(n,), increasing: fastest at the knee after each reversal, and at the start of each hold."""
+    time, strain = np.append(0.0, time), np.append(0.0, strain)
+    progress, direction, turned_at, to_knee = np.zeros(len(time)), 0.0, 0.0, knee
+    for start, end in pairwise([0, *(corners + 1)]):
+        rows, heading = slice(start, end + 1), np.sign(strain[end] - strain[start])
+        if heading * direction < 0:
+            turned_at, to_knee = strain[start], 2 * knee
+        if heading:
+            direction = heading
+            gain = np.arcsinh((np.abs(strain[rows] - turned_at) / to_knee - 1) / _KNEE_WIDTH)
+        else:
+            share = (time[rows] - time[start]) / (time[end] - time[start])
+            gain = _HOLD_WEIGHT * np.log1p(share / _HOLD_START)
+        progress[rows] = progress[start] + np.abs(gain - gain[0])
+    return progress[1:]

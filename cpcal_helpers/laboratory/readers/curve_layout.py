@@ -1,0 +1,182 @@
+"""Where a test's record lies in a table, between a preamble, repeated headers and a footer."""
+
+import re
+from dataclasses import dataclass, field, replace
+from itertools import groupby
+
+from cpcal_helpers.laboratory.readers.curve_labels import Column, find_unit
+from cpcal_helpers.laboratory.readers.numerals import is_gap, is_number
+from cpcal_helpers.laboratory.readers.table import Row, Table
+
+# Names and units lie within this many rows above the numbers.
+_HEADER_DEPTH = 4
+_ROWS_TO_JUDGE_COLUMNS = 200
+_WITH_UNIT = re.compile(r"(.{0,40}?\d) ?([^\W\d]{1,12})")
+
+
+@dataclass(kw_only=True)
+class Block:
+    """Rows of numbers under one header.
+
+    Attributes:
+        header: the row of names, None where there is none.
+        preamble: the rows between the block before and the header.
+    """
+
+    table: Table
+    header: Row | None
+    columns: list[Column]
+    preamble: list[Row]
+    rows: list[Row]
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def names_a_curve(self) -> bool:
+        found = {column.quantity for column in self.columns if not column.is_aside}
+        return bool(found & {"stress", "force"} and found & {"strain", "travel"})
+
+    def numeric_columns(self) -> list[Column]:
+        """The columns with more numbers than text."""
+        sample = self.rows[:: max(1, len(self.rows) // _ROWS_TO_JUDGE_COLUMNS)]
+        cells = ([row.cell(column.index) for row in sample] for column in self.columns)
+        return [
+            column
+            for column, values in zip(self.columns, cells, strict=True)
+            if sum(map(is_number, values)) > sum(map(_is_text, values))
+        ]
+
+
+def find_blocks(table: Table) -> list[Block]:
+    """Every block of a table, in order."""
+    blocks: list[Block] = []
+    above: list[Row] = []
+    for is_data, group in groupby(table.rows, key=_is_data):
+        rows = list(group)
+        if not is_data:
+            above = rows
+            continue
+        block = _start_block(table, above, rows)
+        if block.header is None and blocks and len(blocks[-1].rows) > 1:
+            # A damaged row stays, to be named when it is read. A remark between rows goes.
+            blocks[-1].rows += [row for row in above if _has_number(row)] + rows
+        else:
+            blocks.append(block)
+        above = []
+    if blocks:
+        blocks[-1].rows += above
+    for block in blocks:
+        _lift_units(block)
+        _trim(block)
+    return [block for block in blocks if block.rows]
+
+
+def _is_text(cell: str) -> bool:
+    return not (is_number(cell) or is_gap(cell))
+
+
+def _has_number(row: Row) -> bool:
+    return not row.is_comment and any(map(is_number, row.cells))
+
+
+def _is_data(row: Row) -> bool:
+    if row.is_comment:
+        return False
+    others = [cell for cell in row.cells if not is_number(cell)]
+    numbers, words = len(row.cells) - len(others), [cell for cell in others if not is_gap(cell)]
+    if not words:
+        return numbers > 0
+    return numbers > 1 and 2 * numbers > len(words) and not any(map(_is_stated_unit, words))
+
+
+def _is_stated_unit(cell: str) -> bool:
+    return cell != "-" and find_unit(cell) is not None
+
+
+def _start_block(table: Table, above: list[Row], rows: list[Row]) -> Block:
+    width = max(row.width for row in rows[:_ROWS_TO_JUDGE_COLUMNS])
+    near = [_regroup(table, row, width) for row in above[-_HEADER_DEPTH:]]
+    units = next((row for row in reversed(near) if _is_units(row)), None)
+    named = [row for row in near if row is not units and _is_names(row)]
+    header = max(reversed(named), key=_recognised, default=units)
+    if header is None:
+        columns = [Column.from_header(index, "") for index in range(width)]
+        return Block(table=table, header=None, columns=columns, preamble=above, rows=rows)
+    if units is None or units.line < header.line:
+        units = Row(header.line, ())
+    columns = [
+        Column.from_header(index, header.cell(index), units.cell(index))
+        for index in range(header.width)
+    ]
+    damaged = [row for row in above if row.line > max(header.line, units.line) and _has_number(row)]
+    preamble = [row for row in above if row.line < header.line]
+    return Block(
+        table=table, header=header, columns=columns, preamble=preamble, rows=damaged + rows
+    )
+
+
+def _regroup(table: Table, row: Row, width: int) -> Row:
+    """Where spaces separate, put "Axial Load (kN)" together again if it can be done in one way."""
+    if table.separator != " ":
+        return row
+    words = [word for word in row.cells if word not in ("#", "%")] if row.width > width else []
+    if not words:
+        return row
+    joined = " ".join(words)
+    with_units = re.findall(r"[^()\[\]]+[(\[][^()\[\]]*[)\]]|[^()\[\]]+$", joined)
+    for cells in (words, row.cells[1:], with_units, re.split(r" (?![(\[])", joined), row.aligned):
+        if len(cells) == width:
+            return Row(row.line, tuple(cell.strip() for cell in cells))
+    return row
+
+
+def _is_units(row: Row) -> bool:
+    cells = [cell.lstrip("# ") for cell in row.cells if cell]
+    known = [cell for cell in cells if find_unit(cell)]
+    if any(is_number(cell) and cell != "1" for cell in cells) or set(known) <= {"1", "-"}:
+        return False
+    return 2 * len(known) >= len(cells) or len(known) > 2
+
+
+def _is_names(row: Row) -> bool:
+    return sum(map(_is_text, row.cells)) > 1 and not any(map(is_number, row.cells))
+
+
+def _recognised(row: Row) -> int:
+    return len({Column.from_header(0, cell).quantity for cell in row.cells} - {None})
+
+
+def _lift_units(block: Block) -> None:
+    """Where a column's cells are like "12.5 s", all in one unit, that becomes the column's."""
+    for index, column in enumerate(block.columns):
+        if not block.rows or not _WITH_UNIT.fullmatch(block.rows[0].cell(index)):
+            continue
+        found = [_WITH_UNIT.fullmatch(row.cell(index)) for row in block.rows]
+        found = [match if match and is_number(match[1]) else None for match in found]
+        units = {find_unit(text) for text in {match[2] for match in found if match}}
+        if len(units) == 1 and (unit := units.pop()):
+            block.columns[index] = replace(column, unit=unit)
+            block.rows = [
+                Row(row.line, (*row.cells[:index], match[1], *row.cells[index + 1 :]))
+                if match
+                else row
+                for row, match in zip(block.rows, found, strict=True)
+            ]
+
+
+def _trim(block: Block) -> None:
+    """Leave out a footer, and a last row that was cut while it was written."""
+    table, rows, numeric = block.table, block.rows, block.numeric_columns()
+    block.notes += [
+        f"Left out {column}, which does not hold plain numbers."
+        for column in block.columns
+        if column.named_quantity and not column.is_aside and column not in numeric
+    ]
+    footer = []
+    while rows and any(_is_text(rows[-1].cell(column.index)) for column in numeric):
+        footer.append(rows.pop())
+    if footer:
+        block.notes.append(f"Left out the text from line {footer[-1].line} on.")
+    elif len(rows) > 1 and rows[-1].line == table.rows[-1].line:
+        is_short = len(rows[-1].cells) < min(len(rows[-2].cells), len(block.columns))
+        if table.sheet is None and (is_short or table.ends_mid_number()):
+            block.notes.append(f"Left out line {rows.pop().line}, the last, which is cut short.")

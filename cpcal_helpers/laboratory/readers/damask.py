@@ -1,0 +1,131 @@
+"""DAMASK 3: a .vti grid of material numbers from 0, and the YAML file that orients each."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from cpcal_helpers.common import limits
+from cpcal_helpers.common.errors import InputError, suggestion
+from cpcal_helpers.laboratory.readers.text import decode, file_size, read_bytes, read_text
+from cpcal_helpers.laboratory.readers.voxels import Voxels, from_quaternions, is_whole
+from cpcal_helpers.laboratory.readers.vti import read_cell_array
+
+# By the first letter of the Pearson symbol.
+_SYMMETRY = {"c": "cubic", "h": "hexagonal", "t": "tetragonal", "o": "orthorhombic"}
+# It builds only strings, lists and dicts, and leaves 1e-3 (a string to YAML 1.1) for us to convert.
+_LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+_MAX_DEPTH = 50  # DAMASK nests 7 deep. The C loader overflows its stack on very deep input.
+_MEMORY_PER_BYTE = 60  # Every short word becomes a node with two marks, and then a string.
+
+
+def read_damask(
+    path: Path, *, material_file: Path | None = None, grain_array: str | None = None
+) -> Voxels:
+    """A grain's id is its material number. Phases count from 1 in the order of the YAML file."""
+    values, spacing = read_cell_array(path, grain_array or "material")
+    if not (is_whole(values) & (values >= 0)).all():
+        raise InputError(f"{path}: expected material numbers that are whole and count from 0")
+    grain = values.astype(np.int64)
+    ids, row = np.unique(grain, return_inverse=True)
+    source = Path(material_file) if material_file else _find_material_file(path)
+    if source is None:
+        reason = "no material.yaml lies beside it; name one with microstructure.material_file"
+        return Voxels.without_orientations(grain, spacing=spacing, reason=reason)
+
+    materials, phases = _load(source)
+    if ids[-1] >= len(materials):
+        raise InputError(
+            f"{source}: 'material' has {len(materials)} entries; expected at least {ids[-1] + 1}, "
+            f"since {path.name} has material {ids[-1]} and counts from 0"
+        )
+    numbers = {name: number for number, name in enumerate(phases, start=1)}
+    crystals = [_crystal(materials[i], numbers, f"{source}: material {i}") for i in ids]
+    notes = []
+    if material_file is None and source.name != "material.yaml":
+        notes.append(f"The orientations are from {source.name}.")
+    if len(numbers) > 1:
+        notes.append(f"The phases are {', '.join(f'{n}: {name}' for name, n in numbers.items())}.")
+    return Voxels(
+        grain=grain,
+        phase=np.array([phase for phase, _ in crystals])[row],
+        orientation=row,
+        crystal_to_sample=from_quaternions(np.array([o for _, o in crystals]), source),
+        bad=np.zeros(grain.shape, dtype=bool),
+        spacing=spacing,
+        symmetry={
+            numbers[name]: _SYMMETRY[lattice[0]]
+            for name, phase in phases.items()
+            if isinstance(phase, dict)
+            and isinstance(lattice := phase.get("lattice"), str)
+            and re.fullmatch("[chto][PSIF]", lattice)
+        },
+        notes=notes,
+    )
+
+
+def _find_material_file(grid: Path) -> Path | None:
+    """The grid's namesake, or else material.yaml, or else the only YAML file with materials."""
+    beside = sorted(
+        file
+        for file in grid.parent.glob("*")
+        if file.suffix.lower() in (".yaml", ".yml") and file.is_file()
+    )
+    usual = [file for file in beside if file.stem.lower() == "material"]
+    namesakes = [file for file in beside if file.stem in (grid.stem, f"{grid.stem}.material")]
+    found = [*filter(_has_materials, namesakes)] or usual or [*filter(_has_materials, beside)]
+    if len(found) > 1:
+        names = ", ".join(file.name for file in found)
+        raise InputError(f"{grid}: set microstructure.material_file to one of: {names}")
+    return found[0] if found else None
+
+
+def _has_materials(file: Path) -> bool:
+    if not 0 < file.stat().st_size <= limits.MAX_YAML_BYTES:
+        return False
+    return bool(re.search(r"^material *:", decode(read_bytes(file)), re.MULTILINE))
+
+
+def _load(path: Path) -> tuple[list[Any], dict[str, Any]]:
+    """The file's list of materials and its phases by name."""
+    size = file_size(path)
+    limits.require_size(size, limits.MAX_YAML_BYTES, f"{path}: the file")
+    limits.require_memory(_MEMORY_PER_BYTE * size, f"{path}: reading the file")
+    text = read_text(path)
+    try:
+        depth = 0
+        for event in yaml.parse(text, _LOADER):
+            depth += isinstance(event, yaml.CollectionStartEvent)
+            depth -= isinstance(event, yaml.CollectionEndEvent)
+            if depth > _MAX_DEPTH:
+                raise InputError(f"{path}: expected YAML nested at most {_MAX_DEPTH} deep")
+        content = yaml.load(text, _LOADER)
+    except yaml.YAMLError as error:
+        raise InputError(f"{path}: expected YAML: {' '.join(str(error).split())}") from None
+    return _entry(content, "material", list, path), _entry(content, "phase", dict, path)
+
+
+def _entry(mapping: object, key: str, kind: type, where: Path | str) -> Any:
+    value = mapping.get(key) if isinstance(mapping, dict) else None
+    if not isinstance(value, kind):
+        expected = {"list": "a list", "dict": "a mapping", "str": "a name"}[kind.__name__]
+        raise InputError(f"{where}: expected the key '{key}' with {expected}")
+    return value
+
+
+def _crystal(material: object, phases: dict[str, int], where: str) -> tuple[int, list[float]]:
+    """A material's phase number and quaternion."""
+    constituents = _entry(material, "constituents", list, where)
+    if len(constituents) != 1:
+        raise InputError(f"{where} has {len(constituents)} constituents; expected one crystal")
+    name = _entry(constituents[0], "phase", str, where)
+    if name not in phases:
+        raise InputError(f"{where} has the unknown phase '{name}'; {suggestion(name, phases)}")
+    words = _entry(constituents[0], "O", list, where)
+    try:
+        w, x, y, z = map(float, words)
+    except (TypeError, ValueError):
+        raise InputError(f"{where}: expected four numbers (w, x, y, z) in 'O'") from None
+    return phases[name], [w, x, y, z]

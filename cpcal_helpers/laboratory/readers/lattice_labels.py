@@ -1,0 +1,126 @@
+"""What the headers of a table of lattice strains mean."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+from cpcal_helpers.crystal.geometry.lattices import Indices
+from cpcal_helpers.laboratory.readers.curve_labels import Column, fold
+
+PLACES = ("time", "strain", "stress")
+SPACING = "d-spacing"
+SCALES = {"strain": 1.0, "percent": 1e-2, "millistrain": 1e-3, "microstrain": 1e-6, SPACING: 1.0}
+
+_UNITS = {
+    "microstrain": r"micro[ -]?(strains?|eps)|(?<![a-z])[uμ][ -]?(strain|ε|eps|e\b|m/m)|\bppm\b"
+    r"|[x×*]? ?(?<!\d)(10 ?\^ ?-?|10-|1e-?)0?6(?!\d)",
+    "millistrain": r"millistrain|\bmm/m\b|‰|([x×*] ?10-|[x×*]? ?(?<!\d)(10 ?\^ ?-?|1e-?))0?3(?!\d)",
+    "percent": r"%|\bpercent\b|\bpct\b",
+}
+_PLANE = re.compile(r"(?<![\d.])((-?\d){3,4}|-?\d([ ,]+-?\d){2,3}|(-?\d){2}\.-?\d)(?![\d.])")
+_DIRECTIONS = {
+    "axial": r"\b(axial|longitudinal|long|parallel|par|ld|loading)\b|∥",
+    "transverse": r"\b(transverse|trans|td|perp\w*|lateral|radial)\b|⊥",
+    **{axis: rf"\b{axis}\b" for axis in "xyz"},
+}
+_SPACING = r"\bd\b|\bd ?spacings?\b|spacings?|angstroms?|\bnm\b|\(a\)|\[a\]"
+# The first that matches is a column's role.
+_ROLES = {
+    "": r"temp\b|temperat|intens|fwhm|width|height"
+    r"|\barea|chi|theta|θ|\btth\b|\btof\b|plastic|\brate\b|count|\bq\b",
+    "d0": r"^d ?0\b",
+    "error": r"err\w*|\bstd\w*|\be?sd\b|\bunc\w*|±|\+/?-|\bsig(ma)?\b|σ|\bdelta\b|δ(?! ?d ?/)",
+    "hkl": r"^(hki?l|reflections?|planes?|peaks?|miller\b.*)$",
+    **{name: f"^{name}$" for name in ("h", "k", "i", "l", "phase")},
+    "direction": r"^(direction|dir|detector|bank)$",
+    "value": rf"lattice|elastic|hkl|{_SPACING}",
+}
+_OF_THE_SPECIMEN = r"applied|macro\w*|true|eng\w*|nominal|total"
+_NO_PHASE = re.compile(
+    "|".join([_ROLES["error"], _ROLES["value"], *_DIRECTIONS.values(), _OF_THE_SPECIMEN])
+    + r"|\b(strains?|stress|eps\w*|e|mm|[gkm]?pa|ksi|time|s|peak|direction)\b|ε|[^\w ]"
+)
+_GREEK = {"α": " alpha ", "β": " beta ", "γ": " gamma "}
+
+
+class Label(NamedTuple):
+    """A column. `unit` is that of a lattice strain, and `factor` that of a place in PLACES."""
+
+    text: str
+    role: str
+    plane: Indices | None
+    phase: str
+    direction: str
+    unit: str
+    factor: float
+    is_true: bool | None
+
+    @classmethod
+    def of(cls, header: str) -> "Label":
+        """Raises ValueError if it names several planes."""
+        text = rest = _plain(header)
+        unit = next((name for name, words in _UNITS.items() if re.search(words, text)), "")
+        rest = re.sub(_UNITS[unit], " ", rest) if unit else rest
+        planes = {_indices(match[0]) for match in _PLANE.finditer(rest)}
+        if len(planes) > 1:
+            raise ValueError(f"the header '{header[:60]}' could name {len(planes)} reflections")
+        rest = _PLANE.sub(" ", rest).strip()
+        column, words = Column.from_header(0, rest), fold(rest)
+        bare = re.sub(r"\s*[(\[](?!a[)\]]).*|\s+-$", "", words) if words[:1].isalpha() else words
+        roles = (
+            role
+            for role, found in _ROLES.items()
+            for each in (words, bare)
+            if re.search(found, each)
+        )
+        role = next(roles, None)
+        quantity, factor = column.quantity, column.unit.factor if column.unit else 1.0
+        if quantity == "stress" and role in (None, "error") and (column.unit or "stress" in words):
+            role = "" if role == "error" and not re.search("sig|σ", words) else "stress"
+        elif role is None and quantity in ("time", "strain"):
+            is_own = planes and quantity == "strain" and not re.search(_OF_THE_SPECIMEN, words)
+            role = "value" if is_own else quantity
+        elif role is None:
+            role = "value" if planes or (unit and not words.strip("()[] ")) else ""
+        if words == "t":  # a time or a temperature
+            role = ""
+        if role == "value" and not unit and re.search(_SPACING, words) and "/" not in words:
+            unit = "" if "strain" in words else SPACING
+        return cls(
+            text=" ".join(header.split())[:60],
+            role=role,
+            plane=planes.pop() if planes else None,
+            phase=" ".join(_NO_PHASE.sub(" ", words).split()),
+            direction=direction_in(words),
+            unit=unit,
+            factor=SCALES[unit] if unit else factor,
+            is_true=column.is_true or (False if re.search(r"\beng|nominal", words) else None),
+        )
+
+
+def plane_in(cell: str) -> tuple[str, Indices] | None:
+    """The phase, if any, and the indices of such as "fcc 111", "(10-10)" or "1 1 0"."""
+    text = re.sub(r"(?<=\d{3})\.0+$", "", _plain(cell))
+    if len(found := list(_PLANE.finditer(text))) != 1:
+        return None
+    return " ".join(re.findall(r"\w+", fold(_PLANE.sub(" ", text)))), _indices(found[0][0])
+
+
+def direction_in(words: str) -> str:
+    """An axis, "axial", "transverse" or nothing."""
+    return next((name for name, found in _DIRECTIONS.items() if re.search(found, fold(words))), "")
+
+
+def phase_name(text: str) -> str:
+    return fold(_plain(text))
+
+
+def _plain(text: str) -> str:
+    """Lower case, with a minus before each index that has a bar."""
+    text = unicodedata.normalize("NFKC", text[:300].replace("⁻", "^-")).lower()
+    text = text.translate(str.maketrans({"−": "-", "–": "-", "_": " ", "#": " ", **_GREEK}))
+    return re.sub(r"(\d)[\u0304\u0305]", r"-\1", re.sub(r"(?<=[a-z])(?<!\de)-", " ", text)).strip()
+
+
+def _indices(text: str) -> Indices:
+    return tuple(map(int, re.findall(r"-?\d", text)))

@@ -1,0 +1,172 @@
+"""cpcal's own data files: the mean stress and grain stresses, as `cpcal simulate` writes them."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpcal_helpers.common.arrays import Floats, Integers, Mask
+from cpcal_helpers.common.errors import suggestion
+from cpcal_helpers.laboratory.readers.numerals import is_number
+from cpcal_helpers.laboratory.readers.table import Row, Table, read_tables
+
+_STRESSES = ("s11", "s22", "s33", "s23", "s13", "s12")
+_ANGLES, _TURNS = ("phi1", "phi", "phi2"), ("r1", "r2", "r3")
+_USUAL = ("time", "strain", "grain", *_STRESSES)
+_COLUMNS = (*_USUAL, *_ANGLES, *_TURNS, "experiment")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class StressTable:
+    """The rows of a data file, in the file's order.
+
+    Attributes:
+        line: (n,), each row's line in the file, for messages.
+        time: (n,), s.
+        strain: (n,), the applied strain, NaN where absent.
+        is_mean: (n,), whether the row holds the volume average.
+        grain: (n,), the grain's id, 0 where `is_mean`.
+        stress: (n, 6), MPa, in the order 11 22 33 23 13 12, NaN for gaps.
+        angles: (n, 3), Bunge's, in degrees; NaN for gaps.
+        turn: (n, 3), the rotation vector since the start, in degrees; likewise.
+        experiment: (n,), names, if the file has that column.
+    """
+
+    line: Integers
+    time: Floats
+    strain: Floats
+    is_mean: Mask
+    grain: Integers
+    stress: Floats
+    angles: Floats
+    turn: Floats
+    experiment: NDArray[np.str_] | None
+
+
+def read_stress_table(path: str | Path) -> StressTable:
+    """Read columns `time`, `grain`, any of `s11` to `s12` and perhaps `strain`, in any order."""
+    table = _data_sheet(read_tables(path))
+    header = _header(table)
+    columns = _columns(table, header)
+    rows = _data_rows(table, header)
+
+    def values(name: str) -> Floats:
+        if name not in columns:
+            return np.full(len(rows), np.nan)
+        return table.numbers(rows, columns[name], name)
+
+    grains = [_grain(table, row, columns["grain"]) for row in rows]
+    named = columns.get("experiment")
+    data = StressTable(
+        line=np.array([row.line for row in rows], dtype=np.int64),
+        time=values("time"),
+        strain=values("strain"),
+        is_mean=np.array([grain is None for grain in grains], dtype=bool),
+        grain=np.array([grain or 0 for grain in grains], dtype=np.int64),
+        stress=np.column_stack([values(name) for name in _STRESSES]),
+        angles=np.column_stack([values(name) for name in _ANGLES]),
+        turn=np.column_stack([values(name) for name in _TURNS]),
+        experiment=np.array([row.cell(named) for row in rows]) if named is not None else None,
+    )
+    if np.isnan([*data.stress.T, *data.angles.T, *data.turn.T]).all():
+        raise table.error(header, "no stress values follow this header")
+    if np.isnan(data.time).any():
+        raise table.error(rows[np.isnan(data.time).argmax()], "expected a time, found a gap")
+    _refuse_repeats(table, rows, grains, data)
+    return data
+
+
+def is_stress_table(table: Table) -> bool:
+    """Whether some row names the columns of a data file."""
+    return any({"time", "grain"} <= set(_names(row)) for row in table.rows[:100])
+
+
+def _data_sheet(tables: list[Table]) -> Table:
+    found = [table for table in tables if is_stress_table(table)] or tables[:1]
+    if len(found) > 1:
+        raise found[1].error(None, f"sheet '{found[0].sheet}' holds data too; keep one of them")
+    return found[0]
+
+
+def _names(row: Row) -> list[str]:
+    return [cell.lstrip("# ").lower() for cell in row.cells[: row.width]]
+
+
+def _header(table: Table) -> Row:
+    """The row that names most columns, among those above the first row of values."""
+    above = []
+    for row in table.rows:
+        if any(name in _COLUMNS for name in _names(row)):
+            above.append(row)
+        elif above and is_number(row.cells[0]):
+            break
+    if not above:
+        raise table.error(table.rows[0], f"expected a header such as {','.join(_USUAL)}")
+    header = max(above, key=lambda row: len(set(_names(row)) & set(_COLUMNS)))
+    if table.separator == " " and header.cells[0] == "#":
+        return Row(header.line, header.cells[1:])
+    return header
+
+
+def _columns(table: Table, header: Row) -> dict[str, int]:
+    columns: dict[str, int] = {}
+    for index, name in enumerate(_names(header)):
+        if not name:
+            continue
+        if name not in _COLUMNS:
+            problem = f"unknown column {header.cells[index][:40]!r}; {suggestion(name, _COLUMNS)}"
+            raise table.error(header, problem)
+        if columns.setdefault(name, index) != index:
+            raise table.error(header, f"column '{name}' is given twice")
+    for name in ("time", "grain"):
+        if name not in columns:
+            raise table.error(header, f"expected a column '{name}'")
+    if columns.keys().isdisjoint(_STRESSES + _ANGLES + _TURNS):
+        raise table.error(header, f"expected at least one of the columns {', '.join(_STRESSES)}")
+    return columns
+
+
+def _data_rows(table: Table, header: Row) -> list[Row]:
+    """The rows below the header, less comments, and repeats of the header in joined files."""
+    rows = [
+        row
+        for row in table.rows
+        if row.line > header.line and not row.is_comment and row.cells != header.cells
+    ]
+    unnamed = [index for index, name in enumerate(_names(header)) if not name]
+    for row in rows:
+        table.check_width(row, header.width)
+        for index in unnamed:
+            if row.cell(index):
+                raise table.error(row, f"column {index + 1} holds a value but has no name")
+    if rows and table.ends_mid_number():
+        problem = "the file seems cut in its last number; if it is whole, end the line"
+        raise table.error(rows[-1], problem)
+    return rows
+
+
+def _grain(table: Table, row: Row, column: int) -> int | None:
+    """A row's grain id, None for the mean."""
+    cell = row.cell(column)
+    if cell.lower() == "mean":
+        return None
+    if not is_number(cell):
+        raise table.error(row, f"expected a grain id or 'mean', found {cell[:40]!r}")
+    return table.integer(row, column, "grain")
+
+
+def _refuse_repeats(
+    table: Table, rows: list[Row], grains: list[int | None], data: StressTable
+) -> None:
+    """A value given twice would count twice in the likelihood."""
+    first_line: dict[tuple[str, float, int | None, int], int] = {}
+    times = data.time.tolist()
+    experiments = [""] * len(rows) if data.experiment is None else data.experiment.tolist()
+    for index, component in np.argwhere(~np.isnan(data.stress)).tolist():
+        row, time, grain = rows[index], times[index], grains[index]
+        line = first_line.setdefault((experiments[index], time, grain, component), row.line)
+        if line != row.line:
+            owner = "the mean" if grain is None else f"grain {grain}"
+            value = f"{_STRESSES[component]} of {owner} at time {time:g}"
+            raise table.error(row, f"{value} is given twice, first on line {line}")

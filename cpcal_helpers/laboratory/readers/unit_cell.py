@@ -1,0 +1,101 @@
+"""Unit cells, and the rotation and strain that take a stress-free cell to a measured one."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from cpcal_helpers.common.arrays import Floats
+from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.laboratory.readers.grains import GrainOptions
+from cpcal_helpers.laboratory.readers.numerals import Numerals
+from cpcal_helpers.laboratory.readers.text import read_text
+
+_PAR_KEYS = ("cell_a", "cell_b", "cell_c", "cell_alpha", "cell_beta", "cell_gamma")
+# Bounds (Å) far outside any crystal, which keep the arithmetic finite.
+_EDGES = (1e-3, 1e4)
+
+
+def stated_cell(options: GrainOptions) -> Floats | None:
+    """(6,), the stress-free a, b, c (Å) and alpha, beta, gamma (degrees), if stated."""
+    if options.cell_file is not None:
+        return _whole_cell(_read_par(Path(options.cell_file)), str(options.cell_file))
+    return None if options.cell is None else _whole_cell(options.cell, "grains.cell")
+
+
+def cell_vectors(cell: Floats) -> Floats:
+    """(..., 3, 3), columns a, b, c, with a along x and b in the xy plane, of cells (..., 6).
+
+    NaN where the six numbers describe no cell.
+    """
+    with np.errstate(all="ignore"):
+        cos_alpha, cos_beta, cos_gamma = np.moveaxis(np.cos(np.radians(cell[..., 3:])), -1, 0)
+        sin_gamma = np.sin(np.radians(cell[..., 5]))
+        c_y = (cos_alpha - cos_beta * cos_gamma) / sin_gamma
+        c_z = np.sqrt(1 - cos_beta**2 - c_y**2)
+        zero = np.zeros_like(c_z)
+        rows = [[zero + 1, cos_gamma, cos_beta], [zero, sin_gamma, c_y], [zero, zero, c_z]]
+        vectors = np.moveaxis(np.array(rows), (0, 1), (-2, -1)) * cell[..., None, :3]
+        edges = np.diagonal(vectors, axis1=-2, axis2=-1)
+        is_cell = ((edges > _EDGES[0]) & (edges < _EDGES[1])).all(axis=-1)
+    return np.where(np.expand_dims(is_cell, (-2, -1)), vectors, np.nan)
+
+
+def to_reciprocal_setting(vectors: Floats) -> Floats:
+    """(..., 3, 3), the rotation from the frame of `cell_vectors` to one with a* along x.
+
+    There b* lies in the xy plane. For a hexagonal cell this is a turn of 30° about c.
+    """
+    x = np.cross(vectors[..., 1], vectors[..., 2])
+    z = vectors[..., 2]
+    axes = np.stack([x, np.cross(z, x), z], axis=-2)
+    return axes / np.linalg.norm(axes, axis=-1, keepdims=True)
+
+
+def rotation_and_strain(deformation: Floats) -> tuple[Floats, Floats]:
+    """R (n, 3, 3) and ln V (n, 6) of F = V R. NaN unless F is finite and keeps its hand."""
+    with np.errstate(all="ignore"):
+        volume = np.linalg.det(deformation)
+        valid = np.isfinite(volume) & (volume > 0)
+        left, stretch, right = np.linalg.svd(np.where(valid[:, None, None], deformation, np.eye(3)))
+        strain = np.einsum("nik,nk,njk->nij", left, np.log(stretch), left)
+    return (
+        np.where(valid[:, None, None], left @ right, np.nan),
+        np.where(valid[:, None], six_components(strain), np.nan),
+    )
+
+
+def six_components(tensors: Floats) -> Floats:
+    """(n, 6), the symmetric part of (n, 3, 3) in the order 11 22 33 23 13 12."""
+    rows, columns = [0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]
+    return tensors[:, rows, columns] / 2 + tensors[:, columns, rows] / 2
+
+
+def _whole_cell(numbers: Sequence[float], source: str) -> Floats:
+    match list(numbers):
+        case [a]:
+            cell = np.array([a, a, a, 90, 90, 90], dtype=float)
+        case [a, c]:
+            cell = np.array([a, a, c, 90, 90, 120], dtype=float)
+        case other:
+            cell = np.array(other, dtype=float)
+    if cell.shape != (6,) or np.isnan(cell_vectors(cell)).any():
+        raise InputError(
+            f"{source}: expected a cell as [a], [a, c] or [a, b, c, alpha, beta, gamma], "
+            f"in Å and degrees; found {list(numbers)}"
+        )
+    return cell
+
+
+def _read_par(path: Path) -> list[float]:
+    found = {}
+    for number, line in enumerate(read_text(path).splitlines(), start=1):
+        key, *values = line.lower().replace("__", "_").split() or [""]
+        if key in _PAR_KEYS:
+            try:
+                found[key] = Numerals().parse(values[0])
+            except (ValueError, IndexError):
+                raise InputError(f"{path}, line {number}: expected a number for {key}") from None
+    if missing := [key for key in _PAR_KEYS if key not in found]:
+        raise InputError(f"{path}: expected an ImageD11 .par file, but found no {missing[0]}")
+    return [found[key] for key in _PAR_KEYS]

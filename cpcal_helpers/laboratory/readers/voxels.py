@@ -1,0 +1,115 @@
+"""What the microstructure readers share: the steps from arrays to a grain map."""
+
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpcal_helpers.common import limits
+from cpcal_helpers.common.arrays import Floats, Integers, Mask
+from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.crystal.geometry.tensors import turned_by
+
+AngleUnit = Literal["degrees", "radians"]
+
+MAX_DEGREES = 720  # Some programs leave angles unwrapped, but not by more than a turn.
+# Times a rotation whose crystal has a* along x, this gives one with a. That is 30° before a*.
+A_FROM_A_STAR = turned_by(np.array([0, 0, -30.0]))
+_BUNGE_AXES = np.eye(3)[[2, 0, 2]]
+# Files round their quaternions to as few as three decimals.
+_UNIT_NORM_TOLERANCE = 0.01
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Voxels:
+    """A grain map as its file has it. The fields are those of `Microstructure`, and:
+
+    Attributes:
+        bad: (nx, ny, nz), true where the file has no crystal. The other arrays may hold
+            anything there.
+        unoriented: why the file gave no orientations, if so. The rotations are then placeholders.
+        has_grains: false for a map of orientations alone, whose grains are yet to be found.
+    """
+
+    grain: Integers
+    phase: Integers
+    orientation: Integers
+    crystal_to_sample: Floats
+    bad: Mask
+    spacing: Sequence[float] = (1.0, 1.0, 1.0)
+    symmetry: Mapping[int, str] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+    unoriented: str = ""
+    has_grains: bool = True
+
+    @classmethod
+    def without_orientations(
+        cls, grain: Integers, *, spacing: Sequence[float], reason: str
+    ) -> "Voxels":
+        return cls(
+            grain=grain,
+            phase=np.ones_like(grain),
+            orientation=np.zeros_like(grain),
+            crystal_to_sample=np.eye(3)[None],
+            bad=np.zeros(grain.shape, dtype=bool),
+            spacing=spacing,
+            unoriented=reason,
+        )
+
+
+def parse_numbers(text: bytes, count: int, what: str) -> Floats:
+    """Exactly `count` numbers, parted by white space."""
+    limits.require_memory(
+        4 * len(text), what
+    )  # Each 8-byte number takes two bytes of text or more.
+    try:
+        with warnings.catch_warnings(action="error"):  # Before 2.3, NumPy warns and stops reading.
+            numbers = np.array([]) if text.isspace() else np.fromstring(text, sep=" ")
+    except (ValueError, DeprecationWarning):
+        word = re.search(rb"[^\s\d.eE+-]\S{0,20}", text)
+        found = repr(word[0].decode(errors="replace")) if word else "a malformed one"
+        raise InputError(f"{what}: expected numbers, found {found}") from None
+    if len(numbers) != count:
+        raise InputError(f"{what}: expected {count} numbers, found {len(numbers)}")
+    return numbers
+
+
+def to_grid(values: NDArray, shape: Sequence[int]) -> NDArray:
+    """(nx, ny, nz) from one value per voxel, listed with x fastest."""
+    return np.ascontiguousarray(values.reshape(tuple(shape), order="F"))
+
+
+def distinct_rows(rows: NDArray) -> tuple[NDArray, Integers]:
+    """The distinct rows of (n, k), and the index of each row among them."""
+    # Neighbouring voxels mostly agree, so sorting only the start of each run is much faster.
+    starts = np.r_[True, (rows[1:] != rows[:-1]).any(axis=1)]
+    distinct, index = np.unique(rows[starts], axis=0, return_inverse=True)
+    return distinct, index.ravel()[np.cumsum(starts) - 1]
+
+
+def from_bunge(angles: Floats, unit: AngleUnit) -> Floats:
+    """(n, 3, 3) crystal-to-sample rotations from (n, 3) Bunge angles."""
+    degrees = angles if unit == "degrees" else np.degrees(angles, dtype=float)
+    first, second, third = (np.multiply.outer(degrees[..., n], _BUNGE_AXES[n]) for n in range(3))
+    return turned_by(first) @ turned_by(second) @ turned_by(third)
+
+
+def from_quaternions(quaternions: Floats, source: Path | str) -> Floats:
+    """(n, 3, 3) rotations from (n, 4) unit quaternions (w, x, y, z)."""
+    from scipy.spatial.transform import Rotation
+
+    wrong = ~(np.abs(np.linalg.norm(quaternions, axis=1) - 1) < _UNIT_NORM_TOLERANCE)
+    if wrong.any():
+        found = quaternions[wrong.argmax()].tolist()
+        raise InputError(f"{source}: expected a quaternion of length 1, found {found}")
+    return Rotation.from_quat(quaternions.astype(float), scalar_first=True).as_matrix()
+
+
+def is_whole(values: NDArray) -> Mask:
+    """Which values are integers that a float holds exactly."""
+    return (np.abs(values) < 2**53) & (values == np.round(values))

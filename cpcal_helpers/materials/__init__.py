@@ -1,1 +1,0 @@
-"""Lattices, elasticity, hardening laws and the microstructure."""

@@ -1,0 +1,184 @@
+"""One calibration of one problem, from its validated parts to its stages."""
+
+import logging
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from functools import cached_property
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from cpcal_helpers.common.errors import AllFailedError, CpcalError, InputError
+from cpcal_helpers.method.calibration.posterior import Posterior
+from cpcal_helpers.method.calibration.settings import Settings
+from cpcal_helpers.method.inference import methods
+from cpcal_helpers.method.inference.forward import Forward
+from cpcal_helpers.method.inference.methods import Stage
+from cpcal_helpers.method.inference.model_error import has_model_errors, model_errors
+from cpcal_helpers.method.inference.priors import KernelDensityPrior
+from cpcal_helpers.method.inference.problem import Problem
+from cpcal_helpers.method.inference.score_priors import KernelPrior
+from cpcal_helpers.method.inference.target import Target
+from cpcal_helpers.method.models.fast import FastModel
+from cpcal_helpers.method.models.model import Model
+from cpcal_helpers.method.models.surrogate import published_regressor
+from cpcal_helpers.method.runs.content import Content, fingerprint
+from cpcal_helpers.method.runs.interface import Solver
+from cpcal_helpers.method.runs.runner import Runner
+
+log = logging.getLogger("cpcal")
+
+
+@runtime_checkable
+class StatesProblem(Protocol):
+    """What may be given in place of a `Problem`. A `Study` is one."""
+
+    def problem(self) -> Problem: ...
+
+    def named_in_errors(self) -> AbstractContextManager[None]:
+        """A context within which an InputError gains the name of the user's file."""
+
+
+def named_in_errors(given: Problem | StatesProblem) -> AbstractContextManager[None]:
+    return given.named_in_errors() if isinstance(given, StatesProblem) else nullcontext()
+
+
+def as_problem(given: Problem | StatesProblem, stage_one: Posterior | None = None) -> Problem:
+    """The problem as its parts are now, with an earlier posterior as its prior if one is given."""
+    if not isinstance(given, Problem | StatesProblem):
+        raise InputError(f"expected a Problem or a Study, got {type(given).__name__}")
+    problem = given.replace() if isinstance(given, Problem) else given.problem()
+    if stage_one is None:
+        return problem
+    names = problem.inputs.names
+    if missing := [name for name in names if name not in stage_one.samples]:
+        raise InputError(f"stage_one: expected draws of {', '.join(missing)} too")
+    within = getattr(problem.priors, "within", problem.priors)
+    return problem.replace(priors=KernelDensityPrior(stage_one.samples[names], within=within))
+
+
+class Job:
+    """Checks everything on construction, before any long work.
+
+    Attributes:
+        first_target: that of stage one, if this job has to do it.
+        two_stage: whether the prior comes from a stage one, here or before.
+    """
+
+    def __init__(self, problem: Problem, settings: Settings, *, two_stage: bool) -> None:
+        self.problem, self.settings, self.target = problem, settings, problem.target()
+        had_stage_one = isinstance(problem.priors, KernelDensityPrior)
+        self.two_stage = two_stage or had_stage_one
+        self.first_target = self._first_target() if two_stage and not had_stage_one else None
+        if not problem.marginals:
+            raise InputError("priors: there is nothing to calibrate; expected at least one")
+        if settings.sampler.particles < (least := 2 * self.target.prior.dim):
+            raise InputError(f"particles: expected at least {least}, two per parameter")
+        self._is_fast = isinstance(problem.model, FastModel)
+        if self._is_fast:
+            methods.require_within_training(problem)
+        self.forwards: dict[str, Forward] = {}  # those in use: "fine", "training", "coarse 0"...
+        self.siblings: Solver | None = None
+
+    @cached_property
+    def twins(self) -> list[Model]:
+        """The emulator's cheaper models, the cheapest first."""
+        emulates = self.settings.model == "emulated" or has_model_errors(self.problem)
+        return self.problem.model.twins if emulates else []
+
+    @property
+    def budget(self) -> int:
+        """The emulator's runs of the fine model."""
+        return self.settings.budget(self.target.inputs, bool(self.twins), self.two_stage)
+
+    @cached_property
+    def _solver(self) -> Solver | None:
+        problem = self.problem
+        return None if self._is_fast else problem.model.solver(problem.model_names, problem.shapes)
+
+    @property
+    def solver_key(self) -> str:
+        return self._solver.key if self._solver else Content(self.problem.model.content()).key
+
+    @cached_property
+    def content(self) -> Content:
+        """All that determines the posterior. A larger budget continues the same job."""
+        problem = self.problem
+        return Content(
+            self.solver_key,
+            problem.model.content(),
+            list(problem.observations),
+            problem.marginals,
+            problem.numbers,
+            getattr(problem.priors, "draws", None),
+            self.first_target and sorted(problem.stage_one or ()),
+            repr(replace(self.settings, max_runs=None)),
+        )
+
+    def key(self, runner: Runner) -> str:
+        """A hash of the content, and of the files that the model was seen to read."""
+        return fingerprint(self.content.key, self._solver and runner.key(self._solver))
+
+    def run(self, runner: Runner, key: str, *, progress: bool) -> tuple[Stage | None, Stage]:
+        """Stage one, if this job has to do it, and the final stage."""
+        try:
+            return self._stages(runner, lambda kind: self._method(kind, runner, key, progress))
+        except AllFailedError as error:
+            raise CpcalError(f"{error}. The last failure: {runner.last_failure}") from None
+
+    def _stages(
+        self, runner: Runner, method_of: Callable[[str], methods.Method]
+    ) -> tuple[Stage | None, Stage]:
+        settings, method, first = self.settings, method_of(self.settings.model), None
+        if has_model_errors(self.problem):
+            self._add_model_errors(
+                runner, method if settings.model == "emulated" else method_of("pilot")
+            )
+        target = self.target
+        if self.first_target is not None:
+            log.info(f"Stage one, by the {settings.first_model} model.")
+            same = settings.first_model == settings.model
+            first_method = method if same else method_of(settings.first_model)
+            first = first_method(self.first_target, settings.first_sampler)
+            draws = first.scores(settings.first_sampler.particles)[:, : target.inputs]
+            target = replace(target, prior=KernelPrior(draws, target.prior.dim))
+        log.info(f"Fitting {len(target.likelihood.data)} data by the {settings.model} model.")
+        return first, method(target, settings.sampler)
+
+    def _add_model_errors(self, runner: Runner, emulated: methods.Method) -> None:
+        """They are measured at one likely point, since all such points give nearly one curve."""
+        assert isinstance(emulated, methods.Emulated)
+        centre = emulated.locate(self.target) if self.target.inputs else np.empty(0)
+        cell, gain, self.siblings = model_errors(self.problem, centre, runner)
+        self.target = self.target.with_model_errors(cell, gain)
+        self.first_target = self.first_target and self.first_target.with_model_errors(cell, gain)
+
+    def _method(self, kind: str, runner: Runner, key: str, progress: bool) -> methods.Method:
+        model, settings, seed = self.problem.model, self.settings, self.settings.seed
+
+        def forward(role: str, twin: Model) -> Forward:
+            return self.forwards.setdefault(role, Forward(self.problem, twin, runner))
+
+        if self._is_fast:
+            return methods.Fast(self.problem, seed, progress=progress)
+        if kind == "direct":
+            return methods.Direct(forward("fine", model), seed, progress=progress)
+        if kind == "surrogate":
+            training = forward("training", model.for_training)
+            runs = methods.solved_design(training, settings.training_runs, seed)
+            regressor = published_regressor(**settings.network, seed=seed)
+            return methods.ThroughSurrogate(self.problem, runs, regressor, seed, progress=progress)
+        levels = [forward(f"coarse {n}", twin) for n, twin in enumerate(self.twins)]
+        levels.append(forward("fine" if kind == "emulated" else kind, model))
+        return methods.Emulated(levels, self.budget, key, seed)
+
+    def _first_target(self) -> Target:
+        problem = self.problem
+        names = [problem.observations[0].name] if problem.stage_one is None else problem.stage_one
+        if not names or not problem.inputs.names:
+            raise InputError(
+                "stage one needs observations, and a prior for a parameter of the model; in a "
+                "study, expected data rows with the grain `mean`, and a prior under [crystal]"
+            )
+        return problem.target(names)

@@ -1,0 +1,75 @@
+"""The files of a result folder."""
+
+import json
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from cpcal_helpers.common.arrays import Floats
+from cpcal_helpers.common.files import Writer
+from cpcal_helpers.method.calibration.job import Job
+from cpcal_helpers.method.calibration.posterior import Posterior, write_table
+from cpcal_helpers.method.calibration.predictive import pointwise
+from cpcal_helpers.method.inference.methods import Stage
+from cpcal_helpers.method.report.report import write_figures, write_report
+
+
+def writers(posterior: Posterior, job: Job, final: Stage) -> dict[str, Writer]:
+    """The final files by name."""
+
+    def csv(table: pd.DataFrame) -> Writer:
+        return partial(write_table, table)
+
+    record = json.dumps(posterior.run, indent=1, allow_nan=False) + "\n"
+    plates = job.problem.model.plates()
+    return {
+        "samples.csv": csv(posterior.samples),
+        "summary.csv": csv(posterior.summary.reset_index()),
+        "fit.csv": csv(posterior.fit),
+        **({} if posterior.stage_one is None else {"stage_one.csv": csv(posterior.stage_one)}),
+        "posterior.nc": lambda path: _write_netcdf(posterior, job, final, path),
+        "figures": lambda path: write_figures(posterior, path, plates),
+        "report.html": lambda path: write_report(
+            posterior, path.with_name("figures"), path, plates
+        ),
+        "run.json": lambda path: path.write_text(record, encoding="utf-8"),
+    }
+
+
+def _write_netcdf(posterior: Posterior, job: Job, final: Stage, path: Path) -> None:
+    """ArviZ's layout. Each independent run of the sampler is a chain, if they are equally long."""
+    import h5netcdf
+
+    count, repeats = len(posterior.samples), final.repeats
+    chains, each = 1 if count % len(repeats) else len(repeats), -(-count // len(repeats))
+
+    def by_chain(values: Floats) -> Floats:
+        return values[:count].reshape(chains, count // chains, *values.shape[1:])
+
+    draws = by_chain(final.scores(count))
+    log_likelihood, new = pointwise(job.target, final, draws, job.settings.seed)
+    statistics = {
+        "total_log_likelihood": np.concatenate([run.log_likelihood[:each] for run in repeats]),
+        "log_marginal_likelihood": np.repeat([run.log_evidence for run in repeats], each),
+        "mutation_ratio": np.repeat([run.mutation_ratio[-1] for run in repeats], each),
+    }
+    groups = {
+        "posterior": {name: by_chain(own.to_numpy()) for name, own in posterior.samples.items()},
+        "observed_data": {"measured": posterior.fit["measured"].to_numpy()},
+        "log_likelihood": {"measured": log_likelihood.astype(np.float32)},
+        "posterior_predictive": {"measured": new.astype(np.float32)},
+        "sample_stats": {name: by_chain(own) for name, own in statistics.items()},
+    }
+    with h5netcdf.File(path, "w") as file:
+        for title, arrays in groups.items():
+            group, shape = file.create_group(title), next(iter(arrays.values())).shape
+            axes = ("chain", "draw", "datum")[: len(shape)] if len(shape) > 1 else ("datum",)
+            group.dimensions = dict(zip(axes, shape, strict=True))
+            for axis, size in zip(axes[:2] if len(shape) > 1 else (), shape, strict=False):
+                group.create_variable(axis, (axis,), data=np.arange(size))
+            for name, array in arrays.items():
+                group.create_variable(name, axes, data=array)
+        trusted = json.dumps(posterior.trusted)
+        file["posterior"].attrs.update(inference_library="cpcal", trusted=trusted)

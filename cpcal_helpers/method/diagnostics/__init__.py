@@ -1,0 +1,1 @@
+"""What a finished posterior says: identifiability, residuals and model adequacy."""

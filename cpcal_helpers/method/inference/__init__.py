@@ -1,0 +1,1 @@
+"""Priors, the likelihood, sequential Monte Carlo, the adaptive emulator and its checks."""

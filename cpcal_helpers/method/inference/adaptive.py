@@ -1,0 +1,297 @@
+"""The adaptive emulator: fit, sample, run the solver where it matters, check, and repeat.
+
+Every choice follows from the seed and the outputs so far. A second call therefore asks for the same
+runs, and one with a larger budget asks for those and then for more. A note in the store spares it
+the rounds that are done.
+"""
+
+import logging
+from bisect import bisect
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from cpcal_helpers.common.arrays import Floats
+from cpcal_helpers.common.errors import AllFailedError
+from cpcal_helpers.method.inference import verdict
+from cpcal_helpers.method.inference.design import spread_over
+from cpcal_helpers.method.inference.forward import Forward
+from cpcal_helpers.method.inference.smc import Draws, Sampler, sample, side_by_side
+from cpcal_helpers.method.inference.target import Target
+from cpcal_helpers.method.inference.verdict import Check, Comparison
+from cpcal_helpers.method.models.emulator import Emulator, Part
+from cpcal_helpers.method.models.fast import LinearModel, Runs
+from cpcal_helpers.method.runs.notes import Notes
+
+REPEATS = 4
+# A round needs only to know roughly where the posterior lies.
+ROUGH_SAMPLER = Sampler(particles=1000, moves=3, target_ess=0.5)
+LEAST_REPEAT = 500  # particles; fewer could not tell whether repeats agree
+MAX_MOVES = 40
+# New runs go to the posterior, to one twice as wide and to one four times as wide, in this order.
+# Mass that the emulator misses shows only on the wider ones.
+EXPONENTS = (0.25, 0.25, 1.0, 0.25, 0.0625, 0.25, 1.0, 0.25)
+_WIDER = tuple(set(EXPONENTS) - {1.0})
+FIRST_RUNS_PER_INPUT = 12
+SCOUTING_ROUNDS = 2  # of the cheapest model alone, which find the posterior for the others
+# From these rounds on, an emulator that fresh runs refute is divided into 2, 4 and 8 parts.
+DIVIDING_ROUNDS = (4, 6, 12)
+_FOCUS_POINTS = 50
+_NEAR_POINTS = 3
+
+log = logging.getLogger("cpcal")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Outcome:
+    """A posterior and the evidence for it. `fresh` is the last test on runs not yet fitted."""
+
+    repeats: list[Draws]
+    model: LinearModel
+    checks: list[Check]
+    fresh: Comparison
+
+
+class AdaptiveEmulator:
+    """Keeps its runs from one target to the next, such as the two stages of a calibration.
+
+    Args:
+        levels: the fine model last, after its cheaper twins, if it has any.
+        budget: the most runs of the fine model.
+        key: that of the calibration, which fixes the stored runs that it starts from.
+    """
+
+    def __init__(self, levels: Sequence[Forward], *, budget: int, key: str, seed: int) -> None:
+        self._levels, self._budget, self._key, self._seed = levels, budget, key, seed
+        self._features, self._runner = levels[-1].features, levels[-1].runner
+        self._runs = [level.inherited(key) for level in levels]
+        self._made = [runs.scores[:0] for runs in self._runs]  # the runs that were not inherited
+        self._near = self._made[-1]  # the scores for which the finer models were made
+        self._round, inputs = 0, len(levels[-1].problem.inputs.names)
+        self._advised = max(2 * budget, usual_budget(inputs, has_twin=len(levels) > 1))
+
+    @property
+    def _spent(self) -> int:
+        return len(self._made[-1])
+
+    def locate(self, target: Target) -> Floats:
+        """The (inputs,) scores of a likely point, from the cheapest model. It comes first."""
+        notes = self._notes()
+        self._start(target)
+        _, draws = self._resumed(target, notes) or self._found(target, scouting=True)
+        if self._spent < self._budget:
+            notes.write("round", self._state(draws))
+        return draws.scores[draws.log_likelihood.argmax(), : target.inputs]
+
+    def posterior(self, target: Target, sampler: Sampler) -> Outcome:
+        """Add runs until all checks pass or the budget is spent."""
+        batch, notes = _batch(target), self._notes()
+        needed = batch * 3 // 4  # A last round of fewer runs could confirm nothing.
+        scouting = self._start(target) and len(self._levels) > 1
+        model, draws = self._resumed(target, notes) or self._found(target, scouting=scouting)
+        while True:
+            notes.write("round", self._state(draws))
+            self._round += 1
+            # Until the fine model has been seen, its offset from the others misplaces all runs.
+            runs = self._add_runs(target, draws, batch if len(self._runs[-1]) else batch // 2)
+            fresh = _compare(target, model, runs, draws)
+            checks = [verdict.fresh_runs_confirm(fresh, needed=needed, advised=self._advised)]
+
+            if not checks[0].passed:
+                self._divide()
+            old_model, old_draws = model, draws
+            model, draws = self._refitted(target, draws)
+            old, new = target.through(old_model), target.through(model)
+            samples = [
+                (old_draws.scores, new(old_draws.scores) - old_draws.log_likelihood),
+                (draws.scores, old(draws.scores) - draws.log_likelihood),
+            ]
+            fitted = _compare(target, model, self._runs[-1], draws)
+            checks += [
+                verdict.fitted_runs_confirm(fitted, advised=self._advised),
+                verdict.has_settled(samples, advised=self._advised),
+            ]
+            told = [check for check in checks if not check.passed] or checks[:1]
+            evidence = " ".join(check.evidence for check in told[: 1 + checks[0].passed])
+            log.info(f"Round {self._round}, {self._spent} runs of the model. {evidence}")
+            is_last = self._spent + needed > self._budget or self._hopeless()
+            if is_last or all(check.passed for check in checks):
+                repeats = self._repeats(target, model, sampler, notes)
+                checks.append(verdict.repeats_agree([each.scores for each in repeats]))
+                checks.append(self._failures())
+                return Outcome(repeats=repeats, model=model, checks=checks, fresh=fresh)
+
+    def _start(self, target: Target) -> bool:
+        """Cover the prior with runs of the cheapest model. False if that was done before."""
+        if len(self._made[0]):
+            return False
+        count, rng = FIRST_RUNS_PER_INPUT * target.inputs, np.random.default_rng(self._seed)
+        points, stored = self._levels[0].problem.inputs.latin_hypercube(count, rng), self._runs[0]
+        if len(stored) >= count:  # They may cover other priors, so their gaps still need runs.
+            known = self._features(stored.scores)
+            points = points[spread_over(self._features(points), known, count // 2)]
+        self._run(0, points, "First runs")
+        outputs = self._runs[0].solved.outputs
+        if not len(outputs):
+            raise AllFailedError(
+                "the model failed for every draw from the prior; try it at a few values, and "
+                "narrow the priors"
+            )
+        self._emulator = Emulator(self._features, output_scale(outputs, target))
+        return True
+
+    def _found(self, target: Target, *, scouting: bool) -> tuple[LinearModel, Draws]:
+        """Where the posterior lies, before this target has had a run of the fine model."""
+        model, draws = self._refitted(target, None)
+        if scouting:
+            count = _batch(target) * min(len(self._levels), 2)
+            for _ in range(SCOUTING_ROUNDS):
+                self._run(0, self._gaps(target, draws, self._runs[0].scores, count), "Scouting")
+                model, draws = self._refitted(target, draws)
+            self._narrow(draws.scores[:_NEAR_POINTS, : target.inputs])
+        return model, draws
+
+    def _narrow(self, scores: Floats) -> None:
+        if len(scores) and not len(self._near) and len(self._levels) > 1:
+            self._near = scores
+            for level in self._levels[1:]:
+                level.narrow(scores)
+            self._runs[-1] = self._levels[-1].inherited(self._key)
+
+    def _divide(self) -> None:
+        if len(self._emulator.parts) < 2 ** bisect(DIVIDING_ROUNDS, self._round):
+            outputs = self._runs[0].solved.outputs
+            self._emulator.divide(outputs[len(outputs) // 2 :])  # The later runs are the nearer.
+
+    def _refitted(self, target: Target, draws: Draws | None) -> tuple[LinearModel, Draws]:
+        """The emulator, fitted round the last draws, and rough draws through it."""
+        self._focus = draws.scores[:_FOCUS_POINTS] if draws else np.empty((0, target.prior.dim))
+        model = self._fitted(target, tune=True)
+        rng = np.random.default_rng([self._seed, self._round, len(self._made[0])])
+        draws = sample(target.through(model), target.prior, ROUGH_SAMPLER, rng, tempered=_WIDER)
+        return model, draws
+
+    def _fitted(self, target: Target, *, tune: bool) -> LinearModel:
+        felt = partial(target.felt, self._focus)
+        return self._emulator.fit(self._runs, self._focus[:, : target.inputs], felt, tune=tune)
+
+    def _repeats(
+        self, target: Target, model: LinearModel, sampler: Sampler, notes: Notes
+    ) -> list[Draws]:
+        """Independent runs of the sampler, with more moves until they agree."""
+        if (noted := notes.read("draws")) and noted["after"] == [self._round, self._spent]:
+            return [Draws.of(each) for each in noted["repeats"]]
+        each = replace(sampler, particles=max(-(-sampler.particles // REPEATS), LEAST_REPEAT))
+        rng = np.random.default_rng([self._seed, self._round])
+        while True:
+            run = partial(sample, target.through(model), target.prior, each)
+            repeats = side_by_side(run, rng.spawn(REPEATS), self._runner.workers.count)
+            if each.moves >= MAX_MOVES or verdict.repeats_agree([r.scores for r in repeats]).passed:
+                break
+            each = replace(each, moves=3 * each.moves)
+        after = [self._round, self._spent]
+        notes.write("draws", {"after": after, "repeats": [r.record for r in repeats]})
+        return repeats
+
+    def _add_runs(self, target: Target, draws: Draws, count: int) -> Runs:
+        """Run the fine model in the largest gaps, and each cheaper one in as many more.
+
+        Returns the new runs of the fine model.
+        """
+        label = f"Round {self._round}"
+        shared = points = self._gaps(target, draws, self._runs[-1].scores, count)
+        for level in reversed(range(len(self._levels) - 1)):
+            taken = np.vstack([self._runs[level].scores, shared])
+            shared = np.vstack([shared, self._gaps(target, draws, taken, count)])
+            self._run(level, shared, f"{label}, coarse")
+        return self._run(-1, points, label)
+
+    def _gaps(self, target: Target, draws: Draws, taken: Floats, count: int) -> Floats:
+        exponents, points = np.resize(EXPONENTS, count), taken[:0]
+        for exponent, scores in {1.0: draws.scores, **draws.tempered}.items():
+            cloud, known = scores[:, : target.inputs], self._features(np.vstack([taken, points]))
+            rows = spread_over(self._features(cloud), known, int((exponents == exponent).sum()))
+            points = np.vstack([points, cloud[rows]])
+        return points
+
+    def _run(self, level: int, points: Floats, label: str) -> Runs:
+        if self._levels[level] is self._levels[-1]:
+            points = points[: self._budget - self._spent]
+        runs = Runs(points, self._levels[level](points, label))
+        self._runs[level] += runs
+        self._made[level] = np.vstack([self._made[level], points])
+        return runs
+
+    def _failures(self) -> Check:
+        total = sum(map(len, self._runs))
+        return verdict.few_failures(total - sum(len(runs.solved) for runs in self._runs), total)
+
+    def _hopeless(self) -> bool:
+        """Whether so many solves have failed that the rest of the budget could not dilute them."""
+        failed = len(self._runs[-1]) - len(self._runs[-1].solved)
+        return not verdict.few_failures(failed, 4 * self._budget).passed
+
+    def _notes(self) -> Notes:
+        """Those of this calibration, on these models, from the runs that it has now."""
+        models = [self._runner.key(level.solver) for level in self._levels]
+        return Notes(self._runner.store, self._key, models, *(runs.scores for runs in self._runs))
+
+    def _state(self, draws: Draws) -> dict[str, object]:
+        return {
+            "round": self._round,
+            "made": self._made,
+            "near": self._near,
+            "focus": self._focus,
+            "parts": self._emulator.parts,
+            "draws": draws.record,
+        }
+
+    def _resumed(self, target: Target, notes: Notes) -> tuple[LinearModel, Draws] | None:
+        """Go to the start of the last round that was begun, if that lies within the budget."""
+        state = notes.read("round")
+        if not state or len(state["made"][-1]) >= self._budget:
+            return None
+        self._narrow(state["near"])
+        for level, points in enumerate(state["made"]):
+            self._run(level, points[len(self._made[level]) :], "Stored runs")
+        self._round, self._focus = state["round"], state["focus"]
+        self._emulator.parts = [Part(own.astype(int), kernels) for own, kernels in state["parts"]]
+        if self._round:
+            log.info(f"Going on from round {self._round + 1}.")
+        return self._fitted(target, tune=False), Draws.of(state["draws"])
+
+
+def usual_budget(inputs: int, *, has_twin: bool) -> int:
+    """With a coarse twin few fine runs are needed. Without, they must cover the prior too."""
+    return (50 if has_twin else 80) * max(inputs, 3)
+
+
+def _batch(target: Target) -> int:
+    return max(len(EXPONENTS), 2 * target.inputs)
+
+
+def _compare(target: Target, model: LinearModel, runs: Runs, draws: Draws) -> Comparison:
+    """Solver against emulator, at the posterior's median noise."""
+    runs = runs.solved
+    noise = np.median(draws.scores[:, target.inputs :], axis=0)
+
+    def at(scores: Floats) -> Floats:
+        return np.hstack([scores[:, : target.inputs], np.tile(noise, (len(scores), 1))])
+
+    emulated = target.through(model)
+    typical = np.median(emulated(at(draws.scores)))
+    return Comparison(
+        solved=target.log_likelihood(at(runs.scores), runs.outputs) - typical,
+        emulated=emulated(at(runs.scores)) - typical,
+    )
+
+
+def output_scale(outputs: Floats, target: Target) -> Floats:
+    """For each output, the spread over the prior of all those that have its noise."""
+    variance = outputs.var(axis=0)
+    scale = np.full(len(variance), variance.mean())
+    for source in target.likelihood.sources:
+        scale[source.members] = variance[source.members].mean()
+    return np.sqrt(scale) + 1e-9 * np.abs(outputs).max() + 1e-300

@@ -1,0 +1,216 @@
+"""The ways to evaluate the likelihood. Each turns a target into a stage's result."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpcal_helpers.common.arrays import Floats
+from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.common.progress import progress_bar
+from cpcal_helpers.method.inference import verdict
+from cpcal_helpers.method.inference.adaptive import AdaptiveEmulator
+from cpcal_helpers.method.inference.forward import Forward
+from cpcal_helpers.method.inference.problem import Problem
+from cpcal_helpers.method.inference.score_priors import KernelPrior
+from cpcal_helpers.method.inference.smc import Draws, Sampler, sample
+from cpcal_helpers.method.inference.target import Target
+from cpcal_helpers.method.inference.verdict import Check
+from cpcal_helpers.method.models.fast import LinearModel
+from cpcal_helpers.method.models.surrogate import Surrogate, TrainingRuns
+
+# On the published study's five parameters, 48 particles put a mean up to 1.8 standard deviations
+# off, 80 up to 0.8, and 128 up to 0.2.
+PARTICLES_PER_PARAMETER = 25
+# A biased stage one can leave part of the posterior in its far tail. With five parameters and 28%
+# of the mass there, 300 particles found under half of it in 16 of 20 runs, 750 in 2, 1000 in none.
+PARTICLES_PER_PARAMETER_IN_STAGE_TWO = 200
+_NEAR_DRAWS = 12  # from stage one, for which the model of stage two is made
+
+log = logging.getLogger("cpcal")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Stage:
+    """What a method found.
+
+    Attributes:
+        repeats: independent runs of the sampler.
+        predict: from the model's scores to its outputs, by the method's own model.
+        facts: figures for the record.
+    """
+
+    repeats: list[Draws]
+    predict: Callable[[Floats], Floats]
+    checks: list[Check]
+    facts: dict[str, Any] = field(default_factory=dict)
+
+    def scores(self, count: int) -> Floats:
+        """So many draws, taken evenly from the repeats in turn."""
+        each = -(-count // len(self.repeats))
+        return np.vstack([repeat.scores[:each] for repeat in self.repeats])[:count]
+
+
+Method = Callable[[Target, Sampler], Stage]
+
+
+def least_particles(parameters: int, *, second_stage: bool) -> int:
+    """Those with which a direct run can be trusted."""
+    each = PARTICLES_PER_PARAMETER_IN_STAGE_TWO if second_stage else PARTICLES_PER_PARAMETER
+    return each * parameters
+
+
+class Direct:
+    """The model itself, at every move of every particle.
+
+    It runs twice, unless it has too few particles to mean anything. Halving them must not bring a
+    run below `least_particles`, since two runs that lose the same part of the posterior agree.
+    """
+
+    def __init__(self, forward: Forward, seed: int, *, progress: bool) -> None:
+        self._forward, self._progress = forward, progress
+        self._rng = np.random.default_rng([seed, 2])
+
+    def __call__(self, target: Target, sampler: Sampler) -> Stage:
+        only = None if target.inputs else self._forward(np.empty((1, 0)), "Solving")
+
+        def predict(scores: Floats) -> Floats:
+            return self._forward(scores, "Solving") if only is None else only.repeat(len(scores), 0)
+
+        def log_likelihood(scores: Floats) -> Floats:
+            return target.log_likelihood(scores, predict(scores[:, : target.inputs]))
+
+        total, prior = sampler.particles, target.prior
+        count = 2 if total >= least_particles(prior.dim, second_stage=False) else 1
+        if second_stage := isinstance(prior, KernelPrior):
+            self._forward.narrow(prior.rvs(_NEAR_DRAWS, self._rng)[:, : target.inputs])
+        least = min(least_particles(prior.dim, second_stage=second_stage), total)
+        sampler = replace(sampler, particles=max(-(-total // 2), least))
+        repeats = [
+            _sample_with_bar(log_likelihood, target, sampler, self._rng, self._progress)
+            for _ in range(count)
+        ]
+        counts = self._forward.runner.counts(self._forward.solver)
+        checks = [
+            verdict.few_failures(counts.failed, counts.computed + counts.reused),
+            verdict.particles_moved(min(each.mutation_ratio[-1] for each in repeats)),
+        ]
+        if count > 1:
+            checks.append(verdict.repeats_agree([each.scores for each in repeats]))
+        return Stage(repeats=repeats, predict=predict, checks=checks)
+
+
+class Emulated:
+    """The adaptive emulator, checked against the model."""
+
+    def __init__(self, levels: list[Forward], budget: int, key: str, seed: int) -> None:
+        self._emulator = AdaptiveEmulator(levels, budget=budget, key=key, seed=seed)
+        self.locate = self._emulator.locate
+
+    def __call__(self, target: Target, sampler: Sampler) -> Stage:
+        outcome = self._emulator.posterior(target, sampler)
+        names = ("solved", "emulated", "allowed")
+        facts = {"fresh_runs": {name: getattr(outcome.fresh, name).tolist() for name in names}}
+        return Stage(
+            repeats=outcome.repeats, predict=outcome.model, checks=outcome.checks, facts=facts
+        )
+
+
+class Fast:
+    """A problem whose own model is a `FastModel`, such as a surrogate."""
+
+    def __init__(self, problem: Problem, seed: int, *, progress: bool) -> None:
+        self.problem, self._progress = problem, progress
+        self._rng = np.random.default_rng([seed, 1])
+
+    def __call__(self, target: Target, sampler: Sampler) -> Stage:
+        linear, facts = self._linear(target)
+        draws = _sample_with_bar(target.through(linear), target, sampler, self._rng, self._progress)
+        checks = [verdict.particles_moved(draws.mutation_ratio[-1])]
+        if own := facts.get("surrogate"):
+            log.info(f"The surrogate is off by {own['test_rmse']:.3g} (rms) on its test runs.")
+            checks.insert(0, verdict.few_failures(own["failed_runs"], own["runs"]))
+        return Stage(repeats=[draws], predict=linear, checks=checks, facts=facts)
+
+    def _linear(self, target: Target) -> tuple[LinearModel, dict[str, Any]]:
+        """The model of the problem's data, and the facts for the record."""
+        problem, model = self.problem, self.problem.model
+        columns = problem.flattened(model.places).astype(int)
+        return model.over(problem.inputs, problem.numbers).take(columns), dict(model.facts)
+
+
+class ThroughSurrogate(Fast):
+    """The same with a surrogate that is trained here, on the data that a target uses."""
+
+    def __init__(
+        self, problem: Problem, runs: TrainingRuns, regressor: Any, seed: int, *, progress: bool
+    ) -> None:
+        super().__init__(problem, seed, progress=progress)
+        self._runs, self._regressor = runs, regressor
+
+    def _linear(self, target: Target) -> tuple[LinearModel, dict[str, Any]]:
+        used = np.sort(np.concatenate([source.members for source in target.likelihood.sources]))
+        data = np.empty((len(self._runs.values), len(target.likelihood.data)))
+        for each, places in zip(self.problem.observations, self.problem.places, strict=True):
+            data[:, places] = self._runs.outputs[each.name].reshape(len(data), -1)
+        surrogate = Surrogate(self._regressor, replace(self._runs, outputs={"": data[:, used]}))
+        # Data that the target ignores may take any column.
+        columns = np.minimum(used.searchsorted(range(data.shape[1])), len(used) - 1)
+        return surrogate.linear.take(columns), dict(surrogate.facts)
+
+
+def require_within_training(problem: Problem) -> None:
+    """Raise InputError unless a problem's `FastModel` covers its priors and its observations."""
+    problem.flattened(problem.model.places)
+    for name, trained in problem.model.space.priors.items():
+        prior = problem.marginals.get(name)
+        ends = prior.extent if prior else [problem.numbers[name]]
+        if np.isnan(trained.as_score(np.array(ends))).any():
+            raise InputError(
+                f"the surrogate knows {name} from {trained.extent[0]:g} to {trained.extent[1]:g}; "
+                "expected a prior within that, or training runs over the wider one"
+            )
+
+
+def solved_design(forward: Forward, count: int, seed: int) -> TrainingRuns:
+    """The model's runs on a Latin hypercube over the priors."""
+    problem, space = forward.problem, forward.problem.inputs
+    scores = space.latin_hypercube(count, np.random.default_rng(seed))
+    data = forward(scores, "Training runs")
+    return TrainingRuns(
+        {name: prior.distribution for name, prior in space.priors.items()},
+        pd.DataFrame(space.values(scores)),
+        {
+            each.name: data[:, places].reshape(count, *each.measured.shape)
+            for each, places in zip(problem.observations, problem.places, strict=True)
+        },
+    )
+
+
+def _sample_with_bar(
+    log_likelihood: Callable[[Floats], Floats],
+    target: Target,
+    sampler: Sampler,
+    rng: np.random.Generator,
+    shown: bool,
+) -> Draws:
+    """φ grows by about the same factor at each step, which gives the number of moves to come."""
+    exponents: list[float] = []
+    with progress_bar("Sampling", total=15 * sampler.moves, unit="move", shown=shown) as bar:
+
+        def on_step(phi: float) -> None:
+            if phi > 0 and phi not in exponents:
+                exponents.append(phi)
+                if len(exponents) > 2 or phi >= 1:
+                    growth = np.log(phi / exponents[0]) / max(len(exponents) - 1, 1)
+                    steps = 1 + np.ceil(-np.log(phi) / max(growth, 0.1))
+                    bar.total = bar.n + 1 + int(steps) * sampler.moves
+            bar.update(1 if phi > 0 else 0)
+
+        draws = sample(log_likelihood, target.prior, sampler, rng, on_step=on_step)
+        bar.total = bar.n + 1
+        bar.update()
+    return draws

@@ -1,0 +1,88 @@
+"""How far a model may be from what it stands for, by its siblings; and what scatter does to it."""
+
+import logging
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cpcal_helpers.common.arrays import Floats
+from cpcal_helpers.common.errors import AllFailedError
+from cpcal_helpers.method.inference.problem import Problem
+from cpcal_helpers.method.models.model import Model
+from cpcal_helpers.method.runs.content import fingerprint
+from cpcal_helpers.method.runs.interface import Solver
+from cpcal_helpers.method.runs.runner import Runner
+
+# A pattern below this share of the peak is below any noise. Each one slows the likelihood.
+_NEGLIGIBLE, _MOST_PATTERNS = 1e-4, 12
+_STRONGER = 0.02
+
+log = logging.getLogger("cpcal")
+
+
+@dataclass(frozen=True, eq=False)
+class _Several(Solver):
+    """A vector's last entry picks the solver, so that one batch keeps all workers busy."""
+
+    solvers: list[Solver]
+
+    @property
+    def key(self) -> str:
+        return fingerprint([each.key for each in self.solvers])
+
+    def solve(self, values: Floats) -> Floats:
+        return self.solvers[int(values[-1])].solve(values[:-1])
+
+
+class ModelErrors(NamedTuple):
+    """The arguments of `Target.with_model_errors`, and what solved for them."""
+
+    cell: Floats | None
+    gain: Floats | None
+    solver: Solver
+
+
+def has_model_errors(problem: Problem) -> bool:
+    knows_strength = type(problem.model).stronger is not Model.stronger
+    has_scatter = any(each.scatter is not None for each in problem.observations)
+    return bool(problem.model.uncertain) or (has_scatter and knows_strength)
+
+
+def model_errors(problem: Problem, scores: Floats, runner: Runner) -> ModelErrors:
+    """At (inputs,) scores."""
+    calibrated = {name: own.item() for name, own in problem.inputs.values(scores[None]).items()}
+    values = {name: (problem.numbers | calibrated)[name] for name in problem.model_names}
+    models, factors = problem.model.siblings(values)
+    solvers = [each.solver(problem.model_names, problem.shapes) for each in models]
+
+    def observed(result: Floats, vector: Floats) -> Floats:
+        n, named = int(vector[-1]), dict(zip(values, vector[:-1], strict=True))
+        return problem.flattened(models[n].outputs(solvers[n], result, named))
+
+    # The last sibling is the slowest, and so starts first.
+    vectors = [[*values.values(), n] for n in reversed(range(len(models)))]
+    stronger, several = problem.model.stronger(values, _STRONGER) or values, _Several(solvers)
+    vectors.append([*(stronger[name] for name in values), 0])
+    solved = runner.run(several, np.array(vectors), select=observed, label="Other cells")
+    strong, own, *others = reversed(solved)
+    if own is None or strong is None or 4 * sum(each is None for each in others) > len(others):
+        raise AllFailedError("the solves that measure the cell's error or the scatter failed")
+    gaps = [f * (each - own) for f, each in zip(factors, others, strict=True) if each is not None]
+    cell = (
+        _leading(problem, np.sqrt(len(others) / len(gaps)) * np.array(gaps), own) if gaps else None
+    )
+    return ModelErrors(cell, None if stronger is values else (strong - own) / _STRONGER, several)
+
+
+def _leading(problem: Problem, gaps: Floats, outputs: Floats) -> Floats:
+    """Fewer patterns with nearly the same covariance, on the uncertain outputs alone."""
+    peaks = np.full(len(outputs), np.inf)
+    for each, places in zip(problem.observations, problem.places, strict=True):
+        if each.name in problem.model.uncertain:
+            peaks[places] = np.abs(outputs[places]).max() or 1
+    mixtures, lengths, _ = np.linalg.svd(gaps / peaks, full_matrices=False)
+    count = (lengths > _NEGLIGIBLE * np.sqrt(np.isfinite(peaks).sum())).sum()
+    largest = np.linalg.norm(gaps / peaks, axis=0).max()
+    log.info(f"The cell's own error is up to {largest:.2%} of the peak (one standard deviation).")
+    return mixtures.T[: np.clip(count, 1, _MOST_PATTERNS)] @ gaps * np.isfinite(peaks)

@@ -1,1 +1,0 @@
-"""Parameters in, outputs back: a user's function, the full-field solver, and their stand-ins."""

@@ -1,0 +1,101 @@
+"""What the analyses share: reading a result, and writing tables with a page."""
+
+import json
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from importlib.metadata import version
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.common.files import Writer
+from cpcal_helpers.method.calibration.posterior import Posterior, write_table
+from cpcal_helpers.method.report.page import Page
+from cpcal_helpers.method.runs.content import fingerprint
+from cpcal_helpers.method.runs.folder import RunFolder
+from cpcal_helpers.study.sections.noise import NOISE_KEYS
+
+Result = Posterior | str | PathLike[str]
+
+log = logging.getLogger("cpcal")
+
+
+def loaded(result: Result) -> Posterior:
+    if not isinstance(result, Posterior | str | PathLike):
+        raise InputError(f"expected a Posterior or its folder, got {type(result).__name__}")
+    return result if isinstance(result, Posterior) else Posterior.load(result)
+
+
+def doubts_of(posterior: Posterior, name: str = "The posterior") -> list[str]:
+    """Its verdicts, where they are not good."""
+    doubts = {
+        "is not trusted: see its report": posterior.trusted is False,
+        "was not checked for bias": posterior.trusted is None,
+        "is of a model that is not adequate for its data": posterior.adequate is False,
+    }
+    return [f"{name} {text}." for text, holds in doubts.items() if holds]
+
+
+def draws_for(
+    names: Sequence[str], fixed: Mapping[str, float], posterior: Posterior
+) -> tuple[pd.DataFrame, list[str]]:
+    """Of a model's parameters, with warnings. A draw counts even where a number is stated."""
+    samples, noises = posterior.samples, posterior.run.get("observations", {}).values()
+    if missing := [name for name in names if name not in samples and name not in fixed]:
+        raise InputError(f"posterior: expected draws of {', '.join(missing)} too, or a number")
+    known = {*names, *NOISE_KEYS, *(str(each) for own in noises for each in own.values())}
+    if unknown := [name for name in samples if name not in known]:
+        raise InputError(
+            f"posterior: it is of {', '.join(unknown)}, which this model lacks; expected the "
+            "crystal and the law that were calibrated"
+        )
+    if not (drawn := [name for name in names if name in samples]):
+        raise InputError("posterior: expected draws of a parameter of the model")
+    stated = {name: fixed[name] for name in names if name in fixed}
+    return samples[drawn], list(_changes(stated, drawn, posterior.run["fixed"]))
+
+
+def _changes(
+    now: Mapping[str, float], drawn: list[str], then: Mapping[str, float]
+) -> Iterator[str]:
+    for name, value in now.items():
+        if name in drawn:
+            yield f"`{name}` comes from the posterior, in place of the stated {value:g}."
+        elif name not in then:
+            yield f"`{name}` = {value:g} was not in the model that was calibrated."
+        elif not np.isclose(value, then[name], rtol=1e-9, atol=0):
+            yield f"`{name}` is {value:g} here, but was {then[name]:g} in the calibration."
+
+
+def require_no_calibration(out: str | PathLike[str] | None) -> None:
+    if out and Path(out, "samples.csv").exists():
+        raise InputError(f"{out}: it holds a calibration's result; expected another folder")
+
+
+def tell(page: Page) -> None:
+    for line in page.lead:
+        log.info(line)
+    for warning in page.warnings:
+        log.warning(f"Warning: {warning}")
+
+
+def record(kind: str, warnings: list[str], **facts: Any) -> Writer:
+    """Of run.json."""
+    entries = {"kind": kind, "warnings": warnings, **facts, "cpcal": version("cpcal")}
+    return lambda path: path.write_text(json.dumps(entries, indent=1) + "\n", encoding="utf-8")
+
+
+def publish(
+    folder: RunFolder, kind: str, tables: Mapping[str, pd.DataFrame], page: Page, **facts: Any
+) -> None:
+    """An earlier result with other tables is set aside."""
+    writers: dict[str, Writer] = {f"{n}.csv": partial(write_table, t) for n, t in tables.items()}
+    writers["report.html"] = page.write
+    writers["run.json"] = record(kind, page.warnings, **facts)
+    sums = [pd.util.hash_pandas_object(table.round(9)).to_numpy() for table in tables.values()]
+    folder.publish(fingerprint(kind, *sums), writers)

@@ -1,0 +1,133 @@
+"""Input for the grid solver of DAMASK 3, in Pa and metres."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import yaml
+from scipy.spatial.transform import Rotation
+
+from cpcal_helpers.common.arrays import Floats
+from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.crystal.geometry.lattices import LATTICES
+from cpcal_helpers.crystal.geometry.tensors import as_matrix
+from cpcal_helpers.crystal.materials.specs import CrystalSpec
+from cpcal_helpers.study.analysis.exported import (
+    Exported,
+    Files,
+    as_text,
+    crystal_of,
+    latent_hardening,
+)
+from cpcal_helpers.study.experiment import Experiment
+from cpcal_helpers.study.figures.vti import write_vti
+
+NAME, LAW = "DAMASK", "phenopowerlaw"
+_PASCAL = 1e6
+# Each lattice's Pearson symbol, its kinds of interaction, and those that are self-hardening.
+_LATTICES = {"fcc": ("cF", 7, [0]), "bcc": ("cI", 24, [0]), "hcp": ("hP", 69, [0, 4, 12, 29, 56])}
+_COPLANAR = 1  # in FCC
+_STEPS_PER_OWN = 2  # Its steps are of first order.
+
+
+def command(exported: Exported) -> str:
+    return f"DAMASK_grid -g grid.vti -l load{next(iter(exported.tests))}.yaml -m material.yaml"
+
+
+def files(exported: Exported) -> Files:
+    study, grain_map = exported.study, exported.study.cell.microstructure
+    exported.of_grid(NAME)
+    if not study.is_finite:
+        exported.warnings.append(
+            "DAMASK has finite strain, and this study small. They differ by about 0.5% at first, "
+            'and by 4% at a strain of 20%; kinematics = "finite" under [solver] removes that.'
+        )
+    pairs = np.reshape([grain_map.phase, grain_map.orientation], (2, -1))
+    (phases, rows), material = np.unique(pairs, axis=1, return_inverse=True)
+    fields = {"material": material.reshape(grain_map.shape), "grain": grain_map.grain}
+    spacing = 1e-6 * np.divide(grain_map.spacing, min(grain_map.spacing))
+    yield "grid.vti", partial(write_vti, fields=fields, spacing=spacing.tolist())
+
+    turns = Rotation.from_matrix(grain_map.crystal_to_sample[rows]).as_quat(canonical=True)
+    points = "material:\n" + "".join(
+        f"- {{homogenization: one, constituents: [{{phase: phase{phase}, v: 1.0, "
+        f"O: [{w:.15f}, {x:.15f}, {y:.15f}, {z:.15f}]}}]}}\n"
+        for phase, (x, y, z, w) in zip(phases, turns, strict=True)
+    )
+    for end, values in exported.sets.items():
+        head = {
+            "homogenization": {"one": {"N_constituents": 1, "mechanical": {"type": "pass"}}},
+            "phase": {f"phase{n}": _phase(spec, values) for n, spec in study.crystals.items()},
+        }
+        yield f"material{end}.yaml", as_text(_dumped(head) + points)
+
+    plans = study.full_field([exported.sets[""]], tolerance=1e-3).tests
+    for (end, test), own in zip(exported.tests.items(), plans, strict=True):
+        counts = np.bincount(test.load.times.searchsorted(own.plan.times))
+        counts *= _STEPS_PER_OWN if own.plan.order > 1 else 1
+        strain = exported.expected.cell_strain[exported.expected.experiment == test.name]
+        steps = list(_load_steps(test, strain[-len(counts) :], counts.tolist()))
+        load = {"solver": {"mechanical": "spectral_Galerkin"}, "loadstep": steps}
+        yield f"load{end}.yaml", as_text(_dumped(load))
+
+
+def _dumped(tree: Mapping[str, Any]) -> str:
+    return str(yaml.safe_dump(tree, sort_keys=False, default_flow_style=None, width=10_000))
+
+
+def _phase(spec: CrystalSpec, values: Mapping[str, float]) -> dict[str, Any]:
+    crystal, (symbol, kinds, own) = crystal_of(spec, values, NAME), _LATTICES[spec.lattice]
+    latent, coplanar = latent_hardening(spec, values)
+    if coplanar != latent and spec.lattice != "fcc":
+        raise InputError("crystal.coplanar: it is written for DAMASK only in fcc")
+    interaction = np.full(kinds, float(latent))
+    interaction[_COPLANAR], interaction[own] = coplanar, 1.0
+
+    # Its families come in the lattice's order. One that is not used has no systems.
+    every = list(LATTICES[spec.lattice].families)
+    places = [spec.families.index(name) if name in spec.families else None for name in every]
+    while places[-1] is None:
+        places.pop()
+    sizes, families = np.bincount(crystal.family_of), [crystal.families[n or 0] for n in places]
+    laws = np.array([family.law for family in families], float)
+    plastic = {
+        "type": LAW,
+        "N_sl": [0 if n is None else int(sizes[n]) for n in places],
+        "dot_gamma_0_sl": [float(family.reference_rate) for family in families],
+        "n_sl": [float(family.m) for family in families],
+        "xi_0_sl": (_PASCAL * laws[:, 0]).tolist(),
+        "xi_inf_sl": (_PASCAL * laws[:, 1]).tolist(),
+        "h_0_sl-sl": (_PASCAL * laws[:, 2]).tolist(),
+        "a_sl": laws[:, 3].tolist(),
+        "h_sl-sl": interaction.tolist(),
+    }
+    constants = {
+        f"C_{key[1:]}": _PASCAL * float(own) for key, own in spec.constants(values).items()
+    }
+    shape = {"c/a": float(values[spec.prefix + "c_over_a"])} if spec.lattice == "hcp" else {}
+    mechanical = {"elastic": {"type": "Hooke", **constants}, "plastic": plastic}
+    return {"lattice": symbol, **shape, "mechanical": {"output": ["F", "P", "O"], **mechanical}}
+
+
+def _load_steps(test: Experiment, strain: Floats, counts: list[int]) -> Iterator[dict[str, Any]]:
+    """`strain` (times, 6) is cpcal's own, and turns a stress into Piola's."""
+    load = test.load
+    # Of a free shear's two components one is held, so that a fibre along the load does not tilt.
+    rank = (np.arange(3) - test.component % 3) % 3
+    free = as_matrix(load.stress_controlled) & (rank[:, None] <= rank)
+    for n, count in enumerate(counts):
+        duration, rate = load.times[n] - load.starts[n], load.rates[n] * ~load.stress_controlled
+        # It multiplies F by 1 + L dt in each step.
+        rate[:3] = np.expm1(rate[:3] * duration / count) * count / duration
+        piola = _PASCAL * as_matrix(load.values[n]) * np.exp(strain[n, :3].sum() - strain[n, :3])
+        conditions = {"L": _masked(as_matrix(rate), ~free), "P": _masked(piola, free)}
+        yield {
+            "boundary_conditions": {"mechanical": conditions},
+            "discretization": {"t": float(duration), "N": count},
+            "f_out": count,
+        }
+
+
+def _masked(matrix: Floats, known: Any) -> list[list[Any]]:
+    return list(np.where(known, (matrix + 0.0).astype(object), "x").tolist())

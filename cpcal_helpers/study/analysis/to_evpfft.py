@@ -1,0 +1,160 @@
+"""Input for EVPFFT as Fierro has it, in MPa. Its files are read by line, so order is all."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from cpcal_helpers.common.arrays import Floats
+from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.crystal.geometry.lattices import LATTICES, slip_indices
+from cpcal_helpers.crystal.geometry.tensors import as_bunge, as_matrix, as_voigt
+from cpcal_helpers.crystal.materials.specs import CrystalSpec
+from cpcal_helpers.crystal.solver.load import KINK
+from cpcal_helpers.study.analysis.exported import (
+    Exported,
+    Files,
+    as_text,
+    crystal_of,
+    latent_hardening,
+    numbers,
+)
+from cpcal_helpers.study.experiment import Experiment
+
+NAME, LAW = "EVPFFT", "voce"
+_LONGEST_STEP, _LEAST_STEPS = 2e-4, 30  # in strain. It hardens after each step, not within it.
+_VOCE = ("tau0", "tau0", "tau1", "theta0", "theta1")  # The first is given for either sense.
+
+
+def command(exported: Exported) -> str:
+    return f"evpfft -f input{next(iter(exported.tests))}.txt"
+
+
+def files(exported: Exported) -> Files:
+    study, grain_map = exported.study, exported.study.cell.microstructure
+    if study.settings.solver.nyquist != "stress":
+        exported.of_grid(NAME)
+    if study.is_finite:
+        exported.warnings.append(
+            "EVPFFT turns the lattices and stretches the cell as a whole, and is otherwise of "
+            "small strain. Expect a difference at large strain."
+        )
+    loads = {end: _load(test, exported.warnings) for end, test in exported.tests.items()}
+    slip_rate = float(np.abs(next(iter(loads.values()))[0]).max())
+
+    phases = sorted(study.crystals)
+    angles = as_bunge(grain_map.crystal_to_sample)[grain_map.orientation.ravel("F")]
+    places = np.unravel_index(np.arange(len(angles)), grain_map.shape, "F")
+    labels = grain_map.grain.ravel("F"), 1 + np.searchsorted(phases, grain_map.phase.ravel("F"))
+    voxels = np.column_stack([angles, *np.add(places, 1), *labels])
+    yield "microstructure.txt", lambda path: np.savetxt(path, voxels, ["%.4f"] * 3 + ["%d"] * 5)
+
+    for end, values in exported.sets.items():
+        for n, phase in enumerate(phases, 1):
+            spec = study.crystals[phase]
+            elastic = ["0", *map(numbers, as_voigt(spec.stiffness(values)).round(6))]
+            plastic = _plastic(spec, values, slip_rate, exported.warnings if not end else [])
+            yield f"elastic-{n}{end}.txt", as_text("\n".join([*elastic, ""]))
+            yield f"plastic-{n}{end}.txt", as_text("\n".join([*plastic, ""]))
+        for name, test in exported.tests.items():
+            lines = [*_phases(exported, end), *_conditions(test, *loads[name], study.is_finite)]
+            yield f"input{name}{end}.txt", as_text("\n".join([*lines, ""]))
+
+
+def _plastic(
+    spec: CrystalSpec, values: Mapping[str, float], slip_rate: float, warnings: list[str]
+) -> Iterator[str]:
+    crystal, lattice, count = (
+        crystal_of(spec, values, NAME),
+        LATTICES[spec.lattice],
+        len(spec.families),
+    )
+    latent, coplanar = latent_hardening(spec, values)
+    if coplanar != latent:
+        raise InputError("crystal.coplanar: EVPFFT has one latent hardening; expected no such key")
+    yield f"SLIP SYSTEMS FOR {lattice.symmetry.upper()} CRYSTAL"
+    yield f"{lattice.symmetry.upper()}  icryst"
+    yield f"{numbers([1, 1, values.get(spec.prefix + 'c_over_a', 1)])}  crystal axes (cdim(i))"
+    yield from (f"{count}  nmodesx", f"{count}  nmodes", f"{numbers(range(1, count + 1))}  mode(i)")
+    for n, (name, family) in enumerate(zip(spec.families, crystal.families, strict=True), 1):
+        systems, voce = (
+            slip_indices(*lattice.families[name]),
+            [spec.value(values, k, name) for k in _VOCE],
+        )
+        if voce[2] and voce[3] < voce[4]:
+            raise InputError("crystal.theta0: EVPFFT stops if it is below theta1")
+        voce[3] = voce[3] if voce[2] else voce[4]
+        exponent, rate = max(round(family.m), 1), family.reference_rate
+        if exponent != family.m:
+            rate = slip_rate * (rate / slip_rate) ** (exponent / family.m)
+            warnings.append(
+                f"EVPFFT's exponent is whole, so m = {family.m:.4g} becomes {exponent}. The "
+                f"reference rate is changed to keep the stress at a slip rate of {slip_rate:.2g}/s."
+            )
+        yield f"{name} SLIP"
+        flow = numbers([n, len(systems), exponent, rate, 0, 0])
+        yield f"{flow}  modex,nsmx,nrsx,gamd0x,twshx,isectwx"
+        yield f"{numbers(voce)}  tau0xf,tau0xb,tau1x,thet0,thet1"
+        yield f"{numbers([1] + [latent] * count)}  hselfx,hlatex"
+        yield from map(numbers, systems)
+
+
+def _load(test: Experiment, warnings: list[str]) -> tuple[Floats, float, int]:
+    """The one (6,) strain rate that EVPFFT takes, the duration of a step, and their number."""
+    load, name = test.load, f"{test.name or 'loading'}: "
+    strains = load.values * ~load.stress_controlled
+    shares = np.append(0, strains @ strains[-1] / (strains[-1] @ strains[-1] or 1))
+    is_straight = np.allclose(
+        np.outer(shares[1:], strains[-1]), strains, atol=1e-3 * np.abs(strains).max()
+    )
+    if (
+        not is_straight
+        or (np.diff(shares) <= 0).any()
+        or np.ptp(load.values - strains, axis=0).any()
+    ):
+        raise InputError(
+            f"{name}EVPFFT takes one strain rate and constant stresses; expected no hold, reversal "
+            "or stress path"
+        )
+    if load.stress_controlled[:3].sum() == 1:
+        raise InputError(f"{name}EVPFFT cannot prescribe just two of the normal strains")
+    duration, rate = load.times[-1], strains[-1] / load.times[-1]
+    if np.abs(np.diff(shares) / (load.times - load.starts) * duration - 1).max() > KINK:
+        warnings.append(f"{name}its strain rate varies, and EVPFFT gets the mean.")
+    count = max(int(np.ceil(np.abs(strains).max() / _LONGEST_STEP - 1e-6)), _LEAST_STEPS)
+    return rate, duration / count, count
+
+
+def _phases(exported: Exported, end: str) -> Iterator[str]:
+    specs, grain_map = exported.study.crystals.values(), exported.study.cell.microstructure
+    modes = max(len(spec.families) for spec in specs)
+    systems = max(len(spec.build(exported.sets[end]).schmid) for spec in specs)
+    yield f"{len(specs)} {modes} 1 {systems}  NPHMX, NMODMX, NTWMMX, NSYSMX"
+    yield f"{numbers(grain_map.shape)}  x-dim, y-dim, z-dim"
+    yield f"{len(specs)}  number of phases (nph)"
+    yield f"{numbers(np.divide(grain_map.spacing, min(grain_map.spacing)))}  RVE dimensions (delt)"
+    yield from ("* name and path of microstructure file (filetext)", "microstructure.txt")
+    for n in range(1, len(specs) + 1):
+        yield from (f"*INFORMATION ABOUT PHASE #{n}", "0  igas(iph)")
+        yield "* name and path of single crystal files (filecryspl, filecrysel)"
+        yield from (f"plastic-{n}{end}.txt", f"elastic-{n}{end}.txt")
+
+
+def _conditions(
+    test: Experiment, rate: Floats, step: float, count: int, turns: bool
+) -> Iterator[str]:
+    free = as_matrix(test.load.stress_controlled)
+    guess = rate - 0.35 * rate[:3].sum() * test.load.stress_controlled * (np.arange(6) < 3)
+    tables = {
+        "iudot": list(~np.triu(free)),
+        "udot": list(as_matrix(guess)),
+        "iscau": [free[n, n:] for n in range(3)],
+        "scauchy": [(free * as_matrix(test.load.values[-1]))[n, n:] for n in range(3)],
+    }
+    yield from ("*INFORMATION ABOUT TEST CONDITIONS", "* boundary conditions")
+    for name, rows in tables.items():
+        yield from (f"{numbers(rows[0])}  {name}", numbers(rows[1]), numbers(rows[2]))
+        yield "* other" if name == "scauchy" else "|"
+    yield from (f"{step:.10g}  tdot", "-1  ictrl", "*INFORMATION ABOUT RUN CONDITIONS")
+    yield from (f"{count}  nsteps", "0.0000001  err", "50  itmax", "0  IRECOVER", "0  ISAVE")
+    yield from (f"{int(turns)}  IUPDATE", "1  IUPHARD", "1  IWTEX", f"1 {count}  IWFIELDS,IWSTEP")
+    yield from ("0  ITHERMO", "dummy")

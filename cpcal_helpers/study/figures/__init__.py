@@ -1,0 +1,1 @@
+"""Figures of a study's inputs, of its fit, and of its predictions."""

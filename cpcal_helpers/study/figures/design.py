@@ -1,0 +1,56 @@
+"""Figures of a `Design`."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from cpcal_helpers.common import style
+from cpcal_helpers.crystal.materials.cell_grains import CellGrains
+from cpcal_helpers.study.study import Study
+
+_MOST_NAMED = 24
+
+
+def information_gain(gain: pd.DataFrame) -> Figure:
+    """`Design.gain`: the information against the number of grains, and of steps."""
+    parts = [(name, rows) for name, rows in gain.groupby("varied", sort=False)]
+    parts = [part for part in parts if len(part[1]) > 1] or parts[-1:]
+    figure, panels = style.panels(len(parts), columns=2, height=3.2, widest=6)
+    for axes, (name, rows) in zip(panels, parts, strict=True):
+        axes.plot(rows["count"], rows["chosen"], "o-", color=style.BLUE, ms=3, label="chosen")
+        axes.plot(rows["count"], rows["random"], "o-", color=style.GREY, ms=3, label="at random")
+        axes.locator_params("x", integer=True)
+        axes.set(xlabel=f"number of {name}", ylabel="information (bits)")
+    style.legend(figure)
+    return figure
+
+
+def chosen_grains(study: Study, measurements: pd.DataFrame) -> Figure:
+    """Where the grains of `Design.measurements` lie, in three views. Areas follow their sizes."""
+    grain_map = study.cell.microstructure
+    grains, ids = CellGrains(grain_map), grain_map.grain_ids
+    places = grains.centroids(np.array([[0, 0, 0], grain_map.shape]))
+    areas = (grains.voxels / grains.voxels.sum()) ** (2 / 3) * 2000
+    chosen = np.isin(ids.astype(str), measurements["grain"].astype(str))
+    others = np.isin(ids, study.selected_grains) & ~chosen
+    figure, panels = style.panels(3, columns=3, height=3.1, left=0.6)
+    for axes, view in zip(panels, ([0, 1], [0, 2], [1, 2]), strict=True):
+        for own, colour, alpha, name in (
+            (others, style.GREY, 0.25, "other candidates"),
+            (chosen, style.PALETTE[1], 0.9, "chosen"),
+        ):
+            x, y = places[own][:, view].T
+            axes.scatter(x, y, areas[own], colour, alpha=alpha, linewidths=0, label=name)
+        for n in np.flatnonzero(chosen) if chosen.sum() <= _MOST_NAMED else ():
+            axes.annotate(
+                str(ids[n]),
+                tuple(places[n, view]),
+                ha="center",
+                va="center",
+                size=style.FONT_SIZE - 2,
+            )
+        across, up = (f"{'xyz'[axis]} (voxels)" for axis in view)
+        width, height = np.take(grain_map.shape, view)
+        axes.set(xlabel=across, ylabel=up, xlim=(0, width), ylim=(0, height))
+    style.legend(figure)
+    return figure

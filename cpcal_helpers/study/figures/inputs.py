@@ -1,0 +1,137 @@
+"""Figures of what a study puts in, to be looked at before any long work."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from cpcal_helpers.common import style
+from cpcal_helpers.common.arrays import Floats
+from cpcal_helpers.crystal.geometry.microstructure import Microstructure
+from cpcal_helpers.crystal.geometry.tensors import COMPONENTS
+from cpcal_helpers.laboratory.measurements.balance import Balance
+from cpcal_helpers.study.experiment import Experiment
+from cpcal_helpers.study.model.measurements import MEAN_ROW, Measurements
+from cpcal_helpers.study.sections.loading import AXES
+
+
+def sections(grain_map: Microstructure) -> Figure:
+    """The three middle sections of a cell. The colours only tell grains apart."""
+    figure, panels = style.panels(3, columns=3, height=3.2)
+    shades = np.random.default_rng(0).permutation(np.linspace(0, 1, len(grain_map.grain_ids)))
+    for normal, axes in enumerate(panels):
+        across, up = (axis for axis in range(3) if axis != normal)
+        middle = grain_map.shape[normal] // 2
+        places = grain_map.grain_ids.searchsorted(grain_map.grain.take(middle, normal))
+        aspect = grain_map.spacing[up] / grain_map.spacing[across]
+        axes.imshow(colormaps["viridis"](shades[places.T]), origin="lower", aspect=aspect)
+        axes.set(xlabel=f"{AXES[across]} (voxels)", ylabel=f"{AXES[up]} (voxels)")
+        style.title(axes, f"{AXES[normal]} = {middle}")
+    return figure
+
+
+def loads(experiments: Sequence[Experiment], data: Measurements | None) -> Figure:
+    """Each experiment's load path, and its mean stress if that was measured."""
+    means = {}
+    if data is not None:
+        for each in experiments:
+            along = (data.row == MEAN_ROW) & (data.component == each.component)
+            if (own := along & (data.experiment == each.name)).any():
+                means[each.name] = data.where(own)
+    figure, panels = style.panels(len(experiments) + len(means), columns=2, height=3.2, widest=6)
+    free = iter(panels)
+    for experiment in experiments:
+        _path(next(free), experiment)
+        if experiment.name in means:
+            _mean_stress(next(free), experiment, means[experiment.name])
+    style.legend(figure)
+    return figure
+
+
+def _path(axes: Axes, experiment: Experiment) -> None:
+    load, component = experiment.load, experiment.component
+    kind, unit, scale = ("s", "MPa", 1) if load.stress_controlled[component] else ("e", "%", 100)
+    time, value = np.append(0, load.times), scale * np.append(0, load.values[:, component])
+    axes.plot(time, value, color=style.BLUE, label="load path")
+    if steps := experiment.grains:
+        _tables(axes, steps.time, np.interp(steps.time, time, value))
+    axes.set(xlabel="time (s)", ylabel=f"{kind}{COMPONENTS[component]} ({unit})")
+    style.title(axes, style.plain(experiment.name))
+
+
+def _mean_stress(axes: Axes, experiment: Experiment, data: Measurements) -> None:
+    by_time = experiment.load.stress_controlled[experiment.component]
+
+    def across(times: Floats) -> Floats:
+        return times if by_time else 100 * np.array([*map(experiment.applied_strain, times)])
+
+    if curve := experiment.curve:
+        rows = slice(curve.prepared.first_row, curve.prepared.row[-1] + 1)
+        strain, stress = curve.record.strain[rows], curve.record.stress[rows]
+        axes.plot(
+            100 * (strain + curve.prepared.strain_shift),
+            stress,
+            color=style.GREY,
+            lw=1,
+            label="file (engineering)",
+        )
+    axes.plot(across(data.time), data.value, "o", color=style.INK, ms=3, label="to fit")
+    if steps := experiment.grains:
+        _tables(axes, across(steps.time), steps.applied)
+    axes.set_xlabel("time (s)" if by_time else "strain (%)")
+    axes.set_ylabel(f"mean s{COMPONENTS[experiment.component]} (MPa)")
+    style.title(axes, style.plain(experiment.name))
+
+
+def records(experiments: Sequence[Experiment]) -> Figure:
+    """Each curve's whole record as the file has it, with the part that is used."""
+    figure, panels = style.panels(3 * len(experiments), columns=3, height=3.2, widest=6)
+    free = iter(panels)
+    for experiment in experiments:
+        assert experiment.curve is not None
+        record, prepared = experiment.curve.record, experiment.curve.prepared
+        used = slice(prepared.first_row, prepared.row[-1] + 1)
+        stress = "engineering stress (MPa)", record.stress
+        strain = "engineering strain (%)", 100 * record.strain
+        clock = (
+            ("line of the file", record.line) if record.time is None else ("time (s)", record.time)
+        )
+        for (x_label, x), (y_label, y) in [(strain, stress), (clock, stress), (clock, strain)]:
+            axes = next(free)
+            axes.plot(x, y, color=style.GREY, lw=1, label="record")
+            axes.plot(x[used], y[used], color=style.BLUE, lw=2, label="used")
+            axes.plot(x[prepared.row], y[prepared.row], "o", color=style.INK, ms=2.5, label="kept")
+            axes.set(xlabel=x_label, ylabel=y_label)
+            style.title(axes, style.plain(experiment.name))
+    style.legend(figure)
+    return figure
+
+
+def _tables(axes: Axes, x: Floats, y: Floats) -> None:
+    axes.plot(x, y, "s", color=style.RED, mfc="none", label="grain table")
+
+
+def balances(found: Sequence[Balance]) -> Figure:
+    """The grains' mean stress, with two standard errors, beside the applied stress."""
+    figure, panels = style.panels(len(found), columns=2, height=3.6, widest=7)
+    for axes, balance in zip(panels, found, strict=True):
+        step = np.arange(1, len(balance.time) + 1)
+        axes.axhline(0, color=style.GREY, linewidth=0.8)
+        axes.hlines(balance.applied, step - 0.4, step + 0.4, color=style.INK, label="applied")
+        for component in np.flatnonzero(np.isfinite(balance.mean).any(axis=0)):
+            axes.errorbar(
+                step + 0.1 * (component - 2.5),
+                balance.mean[:, component],
+                2 * balance.error[:, component],
+                fmt="o",
+                ms=4,
+                color=style.colour(int(component)),
+                label=f"s{COMPONENTS[component]}",
+            )
+        axes.locator_params("x", integer=True, min_n_ticks=1)
+        axes.set(xlabel="step", ylabel="mean stress of the grains (MPa)")
+        style.title(axes, style.plain(balance.name))
+    style.legend(figure)
+    return figure

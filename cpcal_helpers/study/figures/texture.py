@@ -1,0 +1,27 @@
+"""The texture of a cell before and after a finite strain."""
+
+from matplotlib.figure import Figure
+
+from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.crystal.geometry.lattices import LATTICES
+from cpcal_helpers.crystal.geometry.texture import Texture
+from cpcal_helpers.crystal.materials.cell_grains import CellGrains
+from cpcal_helpers.laboratory.readers.voxels import from_bunge
+from cpcal_helpers.study.figures.pole_figures import compared
+from cpcal_helpers.study.simulation import Simulation
+from cpcal_helpers.study.study import Study
+
+
+def texture_change(study: Study, simulation: Simulation, phase: int | None = None) -> Figure:
+    """Pole figures of a phase's grains, by default the first's, before and after finite strain."""
+    phase = min(study.crystals) if phase is None else phase
+    grains, ids = CellGrains(study.cell.microstructure), study.cell.microstructure.grain_ids
+    place = ids.searchsorted(simulation.grain_ids)
+    own = grains.phase[place] == phase
+    if simulation.grain_orientation is None or not own.any():
+        raise InputError(f'expected kinematics = "finite", and selected grains of phase {phase}')
+    after = from_bunge(simulation.grain_orientation[-1, own], "degrees")
+    rotations = {"before": study.first_orientations[place[own]], "after": after}
+    weights = 1.0 * grains.voxels[place[own]]
+    rows = {name: Texture.of(each, weights, place[own]) for name, each in rotations.items()}
+    return compared(LATTICES[study.crystals[phase].lattice].symmetry, rows)

@@ -1,0 +1,1 @@
+"""The FFT solver as a model for the method."""

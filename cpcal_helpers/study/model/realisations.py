@@ -1,0 +1,37 @@
+"""Other cells that could stand for the same specimen. Their spread is the cell's own error."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from cpcal_helpers.crystal.geometry.cell import Cell
+from cpcal_helpers.crystal.geometry.regrid import refined
+from cpcal_helpers.crystal.geometry.texture import Texture, matched
+
+SIBLINGS = 16  # give the spread to 18%
+FINER = 2
+
+Textures = Mapping[int, tuple[str, Texture | None]]  # each phase's symmetry and texture
+
+
+def sibling_cells(cell: Cell, textures: Textures) -> tuple[list[Cell], list[float]]:
+    """The cells, and the factors that turn their differences from `cell` into its error.
+
+    All but the last have the same grains, with orientations that match another measurement of the
+    texture. The last has a finer and odd grid. A grid's error is of first order, so that one takes
+    away a known share of it.
+    """
+    rng, cells = np.random.default_rng(1), []
+    for _ in range(SIBLINGS):
+        grain_map = cell.microstructure
+        for phase, (symmetry, texture) in textures.items():
+            grain_map = matched(
+                grain_map, phase, symmetry, texture and texture.remeasured(rng), rng
+            )
+        cells.append(replace(cell, microstructure=grain_map))
+
+    gap = tuple(FINER * n for n in cell.gap)
+    shape = [FINER * n - 1 for n in cell.microstructure.shape]
+    cells.append(Cell(refined(cell.microstructure, shape), gap))
+    return cells, [SIBLINGS**-0.5] * SIBLINGS + [FINER / (FINER - 1)]

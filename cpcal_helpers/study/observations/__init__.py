@@ -1,0 +1,1 @@
+"""From a study's tables and instruments' files to load paths and observations."""

@@ -1,0 +1,217 @@
+"""The data of a study: its [data] tables matched to times and grains, and all other sources."""
+
+import logging
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cpcal_helpers.common.arrays import Floats, Integers, Mask
+from cpcal_helpers.common.errors import InputError, suggestion
+from cpcal_helpers.laboratory.readers.stress_table import StressTable, read_stress_table
+from cpcal_helpers.laboratory.readers.voxels import from_bunge
+from cpcal_helpers.study.experiment import Experiment
+from cpcal_helpers.study.model.measurements import (
+    FIRST_GRAIN_ROW,
+    MEAN_ROW,
+    STRAIN_ROW,
+    Measurements,
+)
+from cpcal_helpers.study.observations import instrument_data
+from cpcal_helpers.study.sections.noise import NOISE_KEYS, sigma_of
+from cpcal_helpers.study.setup import Setup
+
+# A time or a strain in a file may have been rounded by this share of itself.
+_ROUNDING = 1e-3
+# No metal bears this. A stress beyond it is in Pa or kPa.
+_LARGEST_STRESS = 5e4
+
+log = logging.getLogger("cpcal")
+
+
+def read_measurements(study: Setup) -> Measurements:
+    """The data of all experiments, in an order that does not depend on the files' order."""
+    parts: list[Measurements] = []
+    first_step = 0
+    for experiment in study.experiments:
+        if experiment.data is not None:
+            parts += _Matcher(study, experiment).measurements(first_step)
+        if experiment.curve or experiment.grains:
+            parts += instrument_data.of_curve(experiment, first_step)
+            parts += instrument_data.of_tables(study, experiment, first_step)
+        first_step += len(experiment.times)
+    if not any(map(len, parts)) and not any(
+        e.lattice and e.lattice.files for e in study.experiments
+    ):
+        raise InputError(
+            "data: a calibration needs measurements; expected [data], [curve], [grains] or "
+            "[lattice_strains]"
+        )
+    if any(each.curve or each.grains or each.lattice for each in study.experiments):
+        for note in instrument_data.notes(study):
+            log.info(note)
+        for doubt in instrument_data.doubts(study):
+            log.warning(doubt)
+    return Measurements.joined(parts)
+
+
+def require_noise(study: Setup) -> None:
+    """Raise InputError for a key of [noise] that is seen to be missing without reading any data."""
+    for each in study.experiments if study.priors else ():
+        has_none = not study.parameters.keys() & NOISE_KEYS.keys()
+        if each.curve or (each.data is not None and has_none):
+            sigma_of("mean stress", study.parameters)
+        for name in each.grains.section.fit if each.grains else ():
+            kind = {"e": "strain", "s": "stress", "r": "rotation"}[name[0]]
+            sigma_of(f"grain {kind}", study.parameters)
+
+
+def _read(data: Any) -> tuple[StressTable, str]:
+    """A table, and its name in messages. A data frame gets the same checks as a file."""
+    if isinstance(data, Path):
+        return read_stress_table(data), str(data)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "data.csv"
+        data.to_csv(path, index=False)
+        try:
+            return read_stress_table(path), "the data frame"
+        except InputError as error:
+            raise InputError(str(error).replace(str(path), "the data frame")) from None
+
+
+class _Matcher:
+    """Matches the rows of one experiment's table to times and grains."""
+
+    def __init__(self, study: Setup, experiment: Experiment) -> None:
+        self._study, self._experiment = study, experiment
+        self._table, self._name = _read(experiment.data)
+        self._own = self._own_rows()
+
+    def measurements(self, first_step: int) -> Iterator[Measurements]:
+        table, experiment = self._table, self._experiment
+        step, row = self._steps(), self._rows()
+        self._refuse(
+            np.nan_to_num(np.abs(table.stress)).max(axis=1) > _LARGEST_STRESS,
+            lambda i: f"a stress of {np.nanmax(np.abs(table.stress[i])):g}; expected MPa, not Pa",
+        )
+
+        values = np.hstack([table.stress, self._rotations(row)])
+        self._refuse_repeats(step, row, values)
+
+        def at(i: Integers, value: Floats, source: Any, rows: Any, component: Any) -> Measurements:
+            return Measurements.of(
+                value,
+                source=source,
+                experiment=experiment.name,
+                time=experiment.times[step[i]],
+                grain=table.grain[i],
+                step=first_step + step[i],
+                row=rows,
+                component=component,
+            )
+
+        kept = self._own & (table.is_mean | np.isin(table.grain, self._study.selected_grains))
+        if left_out := len(np.unique(table.grain[self._own & ~kept])):
+            log.warning(f"{self._name}: [selection] leaves out the data of {left_out} grains")
+        i, component = np.nonzero(kept[:, None] & np.isfinite(values))
+        source = np.where(table.is_mean[i], "mean", "grain")
+        yield at(i, values[i, component], source, row[i], component)
+
+        if not experiment.load.stress_controlled[experiment.component]:
+            self._check_strains(step)
+        elif len(i := np.flatnonzero(self._own & table.is_mean & np.isfinite(table.strain))):
+            if "sigma_strain" in self._study.parameters:
+                yield at(i, table.strain[i], "strain", STRAIN_ROW, experiment.component)
+            else:
+                log.warning(f"{self._name}: the strains are not fitted without noise.sigma_strain")
+
+    def _rotations(self, row: Integers) -> Floats:
+        """(n, 3) rotation vectors, as given or from the angles."""
+        table, known = self._table, np.isfinite(self._table.angles).sum(axis=1)
+        turns, has_turn = table.turn.copy(), np.isfinite(table.turn).any(axis=1)
+        is_given = has_turn | (known > 0)
+        if "sigma_rotation" not in self._study.parameters:
+            if (is_given & self._own).any():
+                log.warning(f"{self._name}: rotations are not fitted without noise.sigma_rotation")
+            return turns * np.nan
+        self._refuse(is_given & table.is_mean, lambda _: "only a grain has an orientation")
+        self._refuse(
+            (known > 0) & ((known < 3) | has_turn),
+            lambda _: "expected all of phi1, Phi and phi2, or else r1 to r3",
+        )
+        if (own := (known == 3) & self._own).any():
+            if own.sum() > 2 and np.abs(table.angles[own]).max() < 2 * np.pi + 0.01:
+                raise InputError(f"{self._name}: no angle passes 2π; expected degrees, not radians")
+            measured = from_bunge(table.angles[own], "degrees")
+            turns[own] = self._study.rotations_to(row[own] - FIRST_GRAIN_ROW, measured)
+        return turns
+
+    def _refuse(self, faulty: Mask, fault: Any) -> None:
+        if (faulty := faulty & self._own).any():
+            i = int(faulty.argmax())
+            raise InputError(f"{self._name}, line {self._table.line[i]}: {fault(i)}")
+
+    def _refuse_repeats(self, step: Integers, row: Integers, values: Floats) -> None:
+        """The reader has compared the times as written, but rounding can make two of them one."""
+        i, component = np.nonzero(self._own[:, None] & np.isfinite(values))
+        firsts = np.unique([step[i], row[i], component], axis=1, return_index=True)[1]
+        self._refuse(
+            np.isin(np.arange(len(step)), np.delete(i, firsts)),
+            lambda i: f"a value at time {self._experiment.times[step[i]]:g} is given twice",
+        )
+
+    def _own_rows(self) -> Mask:
+        named, names = self._table.experiment, [e.name for e in self._study.experiments]
+        self._own = np.ones(len(self._table.time), bool)
+        if named is None:
+            if sum(e.data is self._experiment.data for e in self._study.experiments) > 1:
+                raise InputError(f"{self._name}: expected a column `experiment` to tell them apart")
+            return self._own
+        self._refuse(
+            ~np.isin(named, names),
+            lambda i: (
+                f"the study has no experiment '{named[i]}'; {suggestion(str(named[i]), names)}"
+            ),
+        )
+        return named == self._experiment.name
+
+    def _steps(self) -> Integers:
+        """The nearest time of the load, which must be the row's own but for rounding."""
+        times, given = self._experiment.times, self._table.time
+        step = np.searchsorted((times[1:] + times[:-1]) / 2, given)
+        gaps = np.diff(times, prepend=-np.inf, append=np.inf)
+        slack = np.minimum(_ROUNDING * times, 0.05 * np.minimum(gaps[1:], gaps[:-1]))
+        self._refuse(
+            np.abs(given - times[step]) > slack[step],
+            lambda i: (
+                f"time {given[i]:g} is not in the loading; expected one of its times "
+                f"(the nearest is {times[step[i]]:g})"
+            ),
+        )
+        return step
+
+    def _rows(self) -> Integers:
+        ids, table = self._study.cell.microstructure.grain_ids, self._table
+        self._refuse(
+            ~table.is_mean & ~np.isin(table.grain, ids),
+            lambda i: (
+                f"grain {table.grain[i]} is not in the microstructure; expected `mean` or "
+                f"one of its {len(ids)} ids, from {ids[0]} to {ids[-1]}"
+            ),
+        )
+        return np.where(
+            table.is_mean, MEAN_ROW, FIRST_GRAIN_ROW + np.searchsorted(ids, table.grain)
+        )
+
+    def _check_strains(self, step: Integers) -> None:
+        experiment, given = self._experiment, self._table.strain
+        path = np.array([experiment.applied_strain(time) for time in experiment.times])
+        self._refuse(
+            np.abs(given - path[step]) > 10 * _ROUNDING * np.abs(path).max() + 1e-9,
+            lambda i: (
+                f"strain {given[i]:g}; expected {path[step[i]]:g}, as the loading has it at "
+                f"time {experiment.times[step[i]]:g}"
+            ),
+        )

@@ -1,0 +1,252 @@
+"""`cpcal check`: all that can be known of a study before the long work."""
+
+import logging
+import math
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from cpcal_helpers.common.errors import ConvergenceError, InputError
+from cpcal_helpers.common.limits import GIB, available_memory
+from cpcal_helpers.crystal.geometry.tensors import COMPONENTS
+from cpcal_helpers.crystal.solver.planning import euler_plan
+from cpcal_helpers.laboratory.measurements.balance import Balance
+from cpcal_helpers.method.calibration.job import Job
+from cpcal_helpers.method.calibration.settings import Settings
+from cpcal_helpers.method.runs.workers import usable_cores
+from cpcal_helpers.study.as_problem import TOLERANCE
+from cpcal_helpers.study.check_files import write_check
+from cpcal_helpers.study.figures import inputs
+from cpcal_helpers.study.figures.diffraction import lattice_strains
+from cpcal_helpers.study.figures.pole_figures import pole_figures
+from cpcal_helpers.study.model.full_field import FullField
+from cpcal_helpers.study.model.measurements import Measurements
+from cpcal_helpers.study.observations import instrument_data, lattice_data
+from cpcal_helpers.study.study import Study
+
+# A larger cell is timed at a lower resolution, so that a check takes seconds.
+_TIMED_VOXELS = 30_000
+
+log = logging.getLogger("cpcal")
+
+
+def check(study: Study, out: Path | None = None) -> str:
+    """Validate a study as `calibrate` would, plot its inputs, and return what there is to say.
+
+    Args:
+        study: with or without data.
+        out: the folder for the plots, data.csv and check.json. By default NAME-check, beside the
+            study's file NAME.toml.
+
+    Returns:
+        The text that `cpcal check` prints.
+
+    Examples:
+        >>> from cpcal_helpers import check
+        >>> print(check(study, folder).splitlines()[1])
+          Cell: 4×5×6 voxels, 8 grains with a median of ... voxels.
+    """
+    with _gathering_warnings() as warnings:
+        data = _measurements(study)
+        balances = _balances(study, data)
+        warnings += _doubts(study, balances)
+        has_job = data is not None and bool(study.priors)
+        cost = [*_cost(study, _job(study) if has_job else None, warnings)]
+    warnings = [*dict.fromkeys(warnings)]
+    folder = out or (study.path and study.path.with_name(f"{study.path.stem}-check"))
+    written: list[str] = []
+    try:
+        if folder is not None:
+            written += write_check(Path(folder), study, data, check_figures(study), warnings)
+    except InputError as error:
+        if out is not None:
+            raise
+        written.append(f"{error}. Give --out.")  # A study in a read-only folder is still valid.
+    parts = {
+        "Study": [*_contents(study, data)],
+        "Files": [*instrument_data.notes(study)],
+        "Mean stress of the grains (MPa)": [line for each in balances for line in _table(each)],
+        "Cost": cost,
+        "Written": written,
+        "Warnings": warnings,
+    }
+    text = ["\n  ".join([name, *lines]) for name, lines in parts.items() if lines]
+    verdict = (
+        "can be calibrated" if has_job else "can be simulated; calibration needs data and priors"
+    )
+    advice = " Read the warnings first." if warnings else ""
+    return "\n\n".join([*text, f"The study {verdict}.{advice}"])
+
+
+def check_figures(study: Study) -> dict[str, Figure]:
+    """The plots of `check` by name: "cell", "load", and others if the study has their data.
+
+    Those are "texture", "record", "balance" and "lattice_strains".
+
+    Examples:
+        >>> from cpcal_helpers import check_figures
+        >>> list(check_figures(study))
+        ['cell', 'load', 'balance']
+    """
+    data = _measurements(study)
+    balances = _balances(study, data)
+    curves = [each for each in study.experiments if each.curve]
+    cell, texture = study.cell.microstructure, study.source.measured
+    drawn = {}
+    if len(rows := lattice_data.measured(study)):
+        table = lattice_data.labels_of(study, rows).assign(measured=rows["value"])
+        drawn["lattice_strains"] = lattice_strains(table)
+    return {
+        "cell": inputs.sections(cell),
+        **({"texture": pole_figures(*texture, cell)} if texture else {}),
+        "load": inputs.loads(study.experiments, data),
+        **({"record": inputs.records(curves)} if curves else {}),
+        **({"balance": inputs.balances(balances)} if balances else {}),
+        **drawn,
+    }
+
+
+@contextmanager
+def _gathering_warnings() -> Iterator[list[str]]:
+    """Keep the log quiet: the text has a place for its notes and warnings."""
+    warnings: list[str] = []
+
+    def gather(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.WARNING:
+            warnings.append(record.getMessage())
+        return False
+
+    log.addFilter(gather)
+    try:
+        yield warnings
+    finally:
+        log.removeFilter(gather)
+
+
+def _measurements(study: Study) -> Measurements | None:
+    for each in study.experiments:
+        has_tables = (each.grains and each.grains.section.fit) or (
+            each.lattice and each.lattice.files
+        )
+        if each.data is not None or each.curve or has_tables:
+            return study.measurements
+    return None
+
+
+def _job(study: Study) -> Job:
+    problem = study.problem()
+    with study.named_in_errors():
+        return Job(problem, Settings.of(problem, "emulated", 0), two_stage=False)
+
+
+def _balances(study: Study, data: Measurements | None) -> list[Balance]:
+    found = [*instrument_data.balances_of_tables(study)]
+    found += instrument_data.balances_of_data(study, data) if data else ()
+    return [each for each in found if np.isfinite(each.mean).any()]
+
+
+def _doubts(study: Study, balances: list[Balance]) -> Iterator[str]:
+    yield from instrument_data.doubts(study)
+    for each in balances:
+        yield from each.faults()
+        if np.isnan(each.applied).all():
+            yield "The grains' stresses are not checked: the applied stress is given nowhere."
+
+
+def _contents(study: Study, data: Measurements | None) -> Iterator[str]:
+    yield (
+        f"Cell: {'×'.join(map(str, study.cell.shape))} voxels, {len(study.cell.grain_voxels)} "
+        f"grains with a median of {np.median(study.cell.grain_voxels):.0f} voxels."
+    )
+    if study.texture:
+        yield f"Texture: as well known as {study.texture.grains:.0f} equal grains tell."
+    for experiment in study.experiments:
+        load, along = experiment.load, experiment.component
+        values = load.values[:, along]
+        peak = values[np.abs(values).argmax()]
+        kind, size = (
+            ("s", f"{peak:.4g} MPa") if load.stress_controlled[along] else ("e", f"{peak:.2%}")
+        )
+        yield (
+            f"Load{experiment.name and ' '}{experiment.name}: {kind}{COMPONENTS[along]} up to "
+            f"{size}, over {load.times[-1]:.4g} s, with results at {len(experiment.times)} times."
+        )
+    if data is not None:
+        for source in np.unique(data.source):
+            own = data.where(data.source == source)
+            whose = f"{len(np.unique(own.grain))} grains" if source == "grain" else "the specimen"
+            yield f"Data: {len(own)} values of {', '.join(np.unique(own.quantity))} of {whose}."
+    counts = Counter(lattice_data.measured(study).get("family", ()))
+    for name, count in lattice_data.diffracting_grains(study).items() if study.families else ():
+        yield f"Lattice strain {name}: {counts[name]} values; {count} grains of the cell diffract."
+    yield f"Priors: {', '.join(study.priors) or 'none'}."
+
+
+def _table(found: Balance) -> Iterator[str]:
+    def line(*cells: object) -> str:
+        return "".join(f"{cell:>9}" for cell in cells)
+
+    if found.name:
+        yield f"{found.name}:"
+    yield line("time (s)", "grains", "applied", *(f"s{component}" for component in COMPONENTS))
+    for when, grains, *stresses in np.c_[found.time, found.grains, found.applied, found.mean]:
+        yield line(f"{when:.4g}", int(grains), *("" if np.isnan(s) else round(s) for s in stresses))
+
+
+def _cost(study: Study, job: Job | None, warnings: list[str]) -> Iterator[str]:
+    values = study.typical_values
+    model = job.problem.model.full_field if job else study.full_field([values], tolerance=TOLERANCE)
+    memory, cores = model.memory(values), usable_cores()
+    room = available_memory() // memory
+    yield f"A solve has {model.steps} steps, and takes {_size(memory)} besides Python's own memory."
+    if job and room < cores:
+        warnings.append(f"The memory at hand holds {room} solves at once: set --workers.")
+    try:
+        seconds = _solve_seconds(model, values)
+    except ConvergenceError as error:
+        warnings.append(f"A trial solve failed, with each prior at its median: {error}")
+        return
+    yield f"It takes about {_duration(seconds)} on one core."
+    if job and job.target.inputs:
+        runs, workers = job.budget, max(min(cores, room), 1)
+        total = runs * seconds / workers  # Coarse runs cost about what `Model.near` saves.
+        yield (
+            f"The emulator's whole budget of {runs} solves would take about {_duration(total)} on "
+            f"{workers} cores, besides the sampling. It stops when its checks pass."
+        )
+
+
+def _solve_seconds(model: FullField, values: dict[str, float]) -> float:
+    """Time a solve, on a smaller grid if need be, and scale it as a Fourier transform scales."""
+    small = model
+    for _ in range(math.ceil(math.log2(_voxels(model) / _TIMED_VOXELS))):
+        if _voxels(small) > _TIMED_VOXELS:
+            small = small.coarsened(tolerance=model.numerics.tolerance)
+    # One short step first, so that loading the compiled kernels is not counted.
+    test = small.tests[0]
+    start = replace(test.load, times=test.load.times[:1] / 100, values=test.load.values[:1] / 100)
+    replace(small, tests=(replace(test, load=start, plan=euler_plan(start)),)).solutions(values)
+
+    began = time.perf_counter()
+    small.solutions(values)
+    work = [voxels * math.log(voxels + 1) for voxels in (_voxels(model), _voxels(small))]
+    return (time.perf_counter() - began) * work[0] / work[1]
+
+
+def _voxels(model: FullField) -> int:
+    return math.prod(model.cell.shape)
+
+
+def _duration(seconds: float) -> str:
+    size, unit = (3600, "h") if seconds > 5400 else (60, "min") if seconds > 90 else (1, "s")
+    return f"{float(f'{seconds / size:.2g}'):g} {unit}"
+
+
+def _size(count: int) -> str:
+    return f"{count / GIB:.1f} GiB" if count > GIB else f"{math.ceil(count / 2**20)} MiB"

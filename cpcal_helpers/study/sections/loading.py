@@ -1,0 +1,122 @@
+"""The [loading] section."""
+
+from collections.abc import Collection
+from itertools import pairwise
+from numbers import Real
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, field_validator, model_validator
+
+from cpcal_helpers.common.domains import Domain
+from cpcal_helpers.common.validation import Section, quantity, word
+from cpcal_helpers.crystal.geometry.tensors import COMPONENTS
+from cpcal_helpers.crystal.solver.load import Load
+
+AXES = ("x", "y", "z")
+# The first lies far past where small strain holds. A number past the second is a percentage.
+MOST_SMALL_STRAIN, MOST_STRAIN = 0.25, 0.75
+STRAIN = Domain(
+    f"a strain as a fraction (0.01 is 1%), within ±{MOST_STRAIN}", -MOST_STRAIN, MOST_STRAIN
+)
+_STRESS = Domain("a stress in MPa (not Pa), within ±1e5", -1e5, 1e5)
+_TIME = Domain("a time in s, 0 to 1e15", 0, 1e15)
+# An interval must have room for shorter steps: this many seconds, and this share of its end.
+_SHORTEST_INTERVAL = 1e-12
+
+Strains = list[Annotated[float, quantity(STRAIN)]] | None
+Stresses = list[Annotated[float, quantity(_STRESS)]] | None
+
+
+class LoadingSection(Section):
+    """Each component follows its strain or its stress; one that is not named has zero stress.
+
+    `strain` or `stress` names the normal component along `axis`. For the others, a single number
+    is held from the first time after 0.
+    """
+
+    time: Annotated[list[Annotated[float, quantity(_TIME)]], Field(min_length=1)]
+    axis: Annotated[str, word(*AXES)] | None = None
+    strain: Strains = None
+    stress: Stresses = None
+    e11: Strains = None
+    e22: Strains = None
+    e33: Strains = None
+    e23: Strains = None
+    e13: Strains = None
+    e12: Strains = None
+    s11: Stresses = None
+    s22: Stresses = None
+    s33: Stresses = None
+    s23: Stresses = None
+    s13: Stresses = None
+    s12: Stresses = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _repeat_constants(cls, table: object) -> object:
+        if not isinstance(table, dict) or not isinstance(table.get("time"), Collection):
+            return table
+        at_rest = [isinstance(time, Real) and time == 0 for time in table["time"]]
+        held = {k: v for k, v in table.items() if str(k)[1:] in COMPONENTS and np.isscalar(v)}
+        return table | {k: [0 if rest else v for rest in at_rest] for k, v in held.items()}
+
+    @field_validator("time")
+    @classmethod
+    def _ascending(cls, times: list[float]) -> list[float]:
+        if max(times) == 0:
+            raise ValueError("expected times after 0, when the load starts")
+        for entry, (before, time) in enumerate(pairwise(times), start=2):
+            if time <= before:
+                raise ValueError(
+                    f"expected rising times, but entry {entry} is {time:g} after {before:g}"
+                )
+        for before, time in pairwise([0.0, *times]):
+            if 0 < time - before < (least := _SHORTEST_INTERVAL * max(time, 1)):
+                raise ValueError(f"expected {time!r} to be at least {least:g} s after {before!r}")
+        return times
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.strain, self.stress) != (None, None) and self.axis is None:
+            raise ValueError("expected an axis (x, y or z) for the strain or stress to act along")
+        paths = self._paths()
+        if not paths:
+            raise ValueError("expected a strain for each time, or another strain or stress path")
+        for key, path in paths.items():
+            if len(path) != len(self.time):
+                raise ValueError(
+                    f"{key} has {len(path)} entries and time has {len(self.time)}; expected as many"
+                )
+            if self.time[0] == 0 and path[0] != 0:
+                raise ValueError(f"expected {key} to be 0 at time 0, got {path[0]:g}")
+            twins = [other for other in paths if self._component(other) == self._component(key)]
+            if len(twins) > 1:
+                raise ValueError(f"{' and '.join(twins)} control the same component; expected one")
+        return self
+
+    def _paths(self) -> dict[str, list[float]]:
+        return {key: path for key, path in self if key not in ("time", "axis") and path is not None}
+
+    def _component(self, key: str) -> int:
+        return (
+            AXES.index(str(self.axis)) if key in ("strain", "stress") else COMPONENTS.index(key[1:])
+        )
+
+    @property
+    def component(self) -> int:
+        """The component whose strain is reported: the axis, or else the first that is loaded."""
+        if self.axis is not None:
+            return AXES.index(self.axis)
+        return min((not any(path), self._component(key)) for key, path in self._paths().items())[1]
+
+    def load(self) -> Load:
+        """The load, without an entry at time 0."""
+        values, stress_controlled = np.zeros((len(self.time), 6)), np.ones(6, bool)
+        for key, path in self._paths().items():
+            values[:, self._component(key)] = path
+            stress_controlled[self._component(key)] = key != "strain" and key[0] == "s"
+        times = np.array(self.time)
+        return Load(
+            times=times[times > 0], values=values[times > 0], stress_controlled=stress_controlled
+        )
