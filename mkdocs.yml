@@ -51,5 +51,6 @@ nav:
       - bibliography.md
   - Inside:
       - architecture.md
+      - wings.md
       - solver.md
       - performance.md

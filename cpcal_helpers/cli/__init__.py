@@ -16,7 +16,10 @@ from cpcal_helpers.common.errors import CpcalError, InputError
 if TYPE_CHECKING:
     from cpcal_helpers.study.study import Study
 
-DONE, FAILED, BAD_INPUT, NOT_TRUSTED = 0, 1, 2, 3
+DONE = 0
+FAILED = 1
+BAD_INPUT = 2
+NOT_TRUSTED = 3
 
 
 def script() -> int:
@@ -37,7 +40,8 @@ def script() -> int:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     options = _parser().parse_args(arguments)
-    log, handler = logging.getLogger("cpcal"), logging.StreamHandler()
+    log = logging.getLogger("cpcal")
+    handler = logging.StreamHandler()
     level = log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)

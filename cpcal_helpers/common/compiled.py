@@ -74,7 +74,8 @@ def kernel(function: Function, folder: str = "") -> Function:
     """Compile a function that Python calls. It frees the GIL, and is cached between processes."""
     compiled: Any = numba.njit(nogil=True, **OPTIONS)(function)
     if (root := _cache_folder()) is not None:
-        outside, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(root / folder)
+        outside = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = str(root / folder)
         with suppress(RuntimeError):  # numba finds no place
             compiled._cache = _Cache(function)
         numba.config.CACHE_DIR = outside
@@ -129,7 +130,8 @@ def log2(x: Real) -> Real:
     exponent = np.int32(bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
     mantissa = np.int32(bits - (exponent << _MANTISSA_BITS)).view(np.float32)  # √½ to √2
     s = (mantissa - ONE) / (mantissa + ONE)
-    c, t = _LOG_SERIES, s * s
+    c = _LOG_SERIES
+    t = s * s
     return np.float32(np.int32(exponent)) + s * (c[0] + t * (c[1] + t * c[2]))
 
 
@@ -138,7 +140,8 @@ def exp2(x: Real) -> Real:
     """2**x to within 4e-6 of itself, without branches. x is held within ±60."""
     x = smaller(larger(x, -_LARGEST_EXPONENT), _LARGEST_EXPONENT)
     whole = np.rint(x)
-    c, f = _EXP_SERIES, x - whole
+    c = _EXP_SERIES
+    f = x - whole
     series = c[0] + f * (c[1] + f * (c[2] + f * (c[3] + f * (c[4] + f * c[5]))))
     return series * np.int32((np.int32(whole) + 127) << _MANTISSA_BITS).view(np.float32)
 

@@ -6,8 +6,10 @@ from matplotlib.ticker import MaxNLocator
 
 # Okabe and Ito's colours, which stay distinct in the common kinds of colour blindness.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
-BLUE, RED = PALETTE[0], PALETTE[-1]
-INK, GREY = "#222222", "#999999"
+BLUE = PALETTE[0]
+RED = PALETTE[-1]
+INK = "#222222"
+GREY = "#999999"
 FONT_SIZE = 9
 WIDTH = 9.0  # inches
 
@@ -35,7 +37,11 @@ UNITS = {
 }
 
 # Room round the panels, in inches. Fixed margins take half the time of a layout engine.
-_LEFT, _RIGHT, _BELOW, _ABOVE, _LEGEND = 0.8, 0.2, 0.55, 0.3, 0.25
+_LEFT = 0.8
+_RIGHT = 0.2
+_BELOW = 0.55
+_ABOVE = 0.3
+_LEGEND = 0.25
 
 
 def unit(parameter: str) -> str:
@@ -75,7 +81,8 @@ def panels(
     rows = -(-count // columns)
     columns = -(-count // rows)
     width = min(WIDTH / columns, widest)
-    across, up = columns * width, rows * height + _LEGEND
+    across = columns * width
+    up = rows * height + _LEGEND
     figure = Figure(figsize=(across, up), facecolor="white")
     size = (width - left - _RIGHT) / across, (height - _BELOW - _ABOVE) / up
     for index in range(count):

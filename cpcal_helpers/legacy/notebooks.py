@@ -54,7 +54,8 @@ def posterior(results: Cases, name: str, model: str | None = None) -> Posterior:
 
 
 def mutation_ratios(results: Cases, moves: Sequence[int]) -> pd.DataFrame:
-    problem, options = results.problem(published.CASES["stage-one"]), results.sampler("stage-one")
+    problem = results.problem(published.CASES["stage-one"])
+    options = results.sampler("stage-one")
     runs = {
         n: results.calibrate(f"moves-{n}", problem, **options | {"moves": n, "particles": 1000}).run
         for n in moves
@@ -74,8 +75,10 @@ def grid_errors(results: Cases) -> pd.DataFrame:
 
 
 def training_runs(results: Cases) -> pd.DataFrame:
-    runs, rows = results.training_runs(), results.true_stresses()
-    is_mean, data = rows["grain"] == "mean", np.empty((len(runs.values), len(rows)))
+    runs = results.training_runs()
+    rows = results.true_stresses()
+    is_mean = rows["grain"] == "mean"
+    data = np.empty((len(runs.values), len(rows)))
     data[:, is_mean], data[:, ~is_mean] = runs.outputs.values()
     names = [f"{row.grain} at {row.strain:g}" for row in rows.itertuples()]
     return runs.values.join(pd.DataFrame(data, columns=names)).dropna()
@@ -111,7 +114,8 @@ def trained(results: Cases, data: str, network: Any) -> _Trained:
 
 
 def sobol_indices(results: Cases) -> pd.DataFrame:
-    linear, names = results.surrogate("mean stress").linear, list(published.MATERIAL)
+    linear = results.surrogate("mean stress").linear
+    names = list(published.MATERIAL)
     indices = stats.sobol_indices(
         func=lambda scores: linear(scores.T).T,
         n=2**14,

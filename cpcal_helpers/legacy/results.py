@@ -28,7 +28,8 @@ def completed_run(run: Mapping[str, Any]) -> Mapping[str, Any]:
     """The record with its `observations`."""
     if "observations" in run:
         return run
-    stated, observations = {*run["priors"], *run["fixed"]}, {}
+    stated = {*run["priors"], *run["fixed"]}
+    observations = {}
     for name, (sigmas, key) in _KINDS.items():
         sigma = next((each for each in sigmas if each in stated), None)
         observations[name] = {

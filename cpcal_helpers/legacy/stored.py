@@ -64,7 +64,8 @@ def migrate(cases: Cases) -> None:
 
 
 def _is_same_study(cases: Cases, settings: dict[str, object]) -> bool:
-    folder, ours = cases.stored.folder, {"seed": cases.seed, "numerics": NUMERICS_VERSION}
+    folder = cases.stored.folder
+    ours = {"seed": cases.seed, "numerics": NUMERICS_VERSION}
     if settings != json.loads(json.dumps(ours | asdict(cases.preset))):
         return False
     if any(map(versions.edits, versions.PARTS)) or not (folder / "truth.csv").exists():
@@ -96,7 +97,8 @@ class _Adopting(Stored):
     """In place of computing a result it takes the old file, or raises FileNotFoundError."""
 
     def __init__(self, cases: Cases) -> None:
-        self.folder, self._cases = cases.stored.folder, cases
+        self.folder = cases.stored.folder
+        self._cases = cases
 
     def _file(self, name: str, key: str, ending: str, text: Callable[[], str]) -> Path:
         path = self.folder / f"{name}.{key}.{ending}"

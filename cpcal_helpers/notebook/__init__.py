@@ -25,7 +25,8 @@ from cpcal_helpers.study.study import Study
 __all__ = ["refuse_unknown_parameters", "say", "show", "start", "tabulate"]
 
 # Sharp on a screen, while an executed notebook stays below 1 MB.
-_DOTS_PER_INCH, _MOST_IMAGE_BYTES = 110, 120_000
+_DOTS_PER_INCH = 110
+_MOST_IMAGE_BYTES = 120_000
 
 
 def say(text: str) -> None:

@@ -81,8 +81,12 @@ class Cases:
             raise InputError(f"cluster: expected 'mpi' or the name of a profile, got {cluster!r}")
         with open_workers(workers=workers, cluster=cluster):
             pass  # refuses what it could not start or reach
-        self.out, self.preset, self.seed, self.changes = Path(out), preset, seed, changes or {}
-        self.workers, self.cluster = workers, cluster
+        self.out = Path(out)
+        self.preset = preset
+        self.seed = seed
+        self.changes = changes or {}
+        self.workers = workers
+        self.cluster = cluster
         self.stored = Stored(self.out / "stored" / part, preset, seed)
         self.solves = self.out / "solves" / part
 
@@ -144,7 +148,8 @@ class Cases:
         return self.with_noise(self.true_stresses(), kind)
 
     def with_noise(self, stresses: pd.DataFrame, kind: str, draw: int = 0) -> pd.DataFrame:
-        data, true = stresses.copy(), self.true_values
+        data = stresses.copy()
+        true = self.true_values
         noisier = (data["grain"] != "mean") & (kind == "noisy")
         sigma = np.where(noisier, true["sigma_grain"], true["sigma"])
         data["measured"] = data.pop("true") + sigma * self.normal_numbers(len(data), draw)
@@ -179,7 +184,8 @@ class Cases:
         Args:
             model: "emulated" or "direct", in place of the preset's. A surrogate ignores it.
         """
-        preset, case = self.preset, CASES[one_of("calibration", name, list(CASES))]
+        preset = self.preset
+        case = CASES[one_of("calibration", name, list(CASES))]
         model = model or ("direct" if name in preset.direct else "emulated")
         sizes = {"model": one_of("model", model, MODELS), "particles": preset.particles}
         if case.surrogate:
@@ -230,8 +236,10 @@ class Cases:
         Args:
             problem: by default that of all data under the uniform priors.
         """
-        problem, count = problem or self.problem(Case(data="all")), self.preset.training_runs
-        model, names = problem.model.for_training, problem.inputs.names
+        problem = problem or self.problem(Case(data="all"))
+        count = self.preset.training_runs
+        model = problem.model.for_training
+        names = problem.inputs.names
         solver = model.solver(problem.model_names, problem.shapes)
         columns = [f"{row.grain} at {row.strain:g}" for row in problem.table.itertuples()]
         pairs = list(zip(problem.observations, problem.places, strict=True))
@@ -282,7 +290,8 @@ class Cases:
 
     def surrogate(self, *outputs: str) -> Surrogate:
         """The winner of that search for "mean stress", alone or with "grain stress"."""
-        runs, search = self.training_runs().only(*outputs), self.published_search()
+        runs = self.training_runs().only(*outputs)
+        search = self.published_search()
         best = self.search(search, runs)["params"][0]
         return Surrogate(search.estimator.set_params(**best), runs)
 

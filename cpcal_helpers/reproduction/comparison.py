@@ -22,7 +22,8 @@ def appendix(posteriors: Posteriors) -> pd.DataFrame:
     summaries = {
         name: each.summary.rename({"sigma_mean": "sigma"}) for name, each in posteriors.items()
     }
-    ours, rows = pd.concat(summaries, names=["calibration"]), published.posteriors().index
+    ours = pd.concat(summaries, names=["calibration"])
+    rows = published.posteriors().index
     return ours.loc[rows[rows.isin(ours.index)]]
 
 
@@ -66,7 +67,8 @@ def checks(posterior: Posterior) -> str:
 
 def shifts(draws: pd.DataFrame, reference: pd.DataFrame) -> pd.DataFrame:
     """How each material parameter's mean and width differ, in the reference's widths."""
-    draws, reference = draws[list(MATERIAL)], reference[list(MATERIAL)]
+    draws = draws[list(MATERIAL)]
+    reference = reference[list(MATERIAL)]
     shift = (draws.mean() - reference.mean()) / reference.std()
     return pd.DataFrame({"shift": shift, "width": draws.std() / reference.std()})
 
@@ -149,7 +151,8 @@ def _surrogate(draws: Mapping[str, pd.DataFrame]) -> Finding:
     own = draws["one-stage-surrogate"]
     width = shifts(own, draws["stage-one"])["width"]["m"]
     shift = shifts(own, draws["one-stage-all"])["shift"].abs()
-    narrow, biased = width < 0.5, shift.max() > 2
+    narrow = width < 0.5
+    biased = shift.max() > 2
     return _verdict(narrow and biased, in_part=narrow or biased), (
         f"Its m is {width:.2f} times as wide as stage one's. Its mean of {shift.idxmax()} lies "
         f"{shift.max():.1f} standard deviations of one-stage-all from that posterior's."
@@ -157,5 +160,6 @@ def _surrogate(draws: Mapping[str, pd.DataFrame]) -> Finding:
 
 
 def _step_counts(posteriors: Posteriors) -> Finding:
-    two, one = steps(posteriors["stage-two"]), steps(posteriors["one-stage-all"])
+    two = steps(posteriors["stage-two"])
+    one = steps(posteriors["one-stage-all"])
     return _verdict(two < one), f"{two:.3g} steps against {one:.3g}; published, 18 against 22."

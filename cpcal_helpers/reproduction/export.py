@@ -26,7 +26,8 @@ def export(out: Path, target: Path, notebooks: Path | None = None) -> int:
 
     The executed notebooks replace those in `notebooks`; further variants go to its variants/.
     """
-    stored, posteriors = out / "stored", out / "tables" / "posteriors.csv"
+    stored = out / "stored"
+    posteriors = out / "tables" / "posteriors.csv"
     provenance_of(stored)
     if not (out / INDEX).is_file() or not posteriors.is_file():
         raise InputError(f"{out}: expected a finished reproduction; run `cpcal reproduce` again")

@@ -70,7 +70,8 @@ class Lab(Cases):
         one_of("model", given.get("model", MODELS[0]), MODELS)
         if variants is not None:
             one_of("variant", choices["variant"], list(variants))
-        sizes, changes = preset_named(preset), _changes(given)
+        sizes = preset_named(preset)
+        changes = _changes(given)
         if type(observed := given.get("observed", sizes.observed)) is not int or observed < 1:
             raise InputError(f"observed: expected a whole number of at least 1, got {observed!r}")
         out = _default_folder(preset, seed) if out is None else out
@@ -141,7 +142,8 @@ def _table(parameter: str, given: Mapping[str, Any], known: Mapping[str, Any]) -
 
 def _default_folder(preset: str, seed: int) -> Path:
     """results/PRESET. A new one gets the repository's results."""
-    out, committed = notebook.results_folder() / preset, bundled("data") / preset
+    out = notebook.results_folder() / preset
+    committed = bundled("data") / preset
     if (
         committed.is_dir()
         and not out.exists()

@@ -12,7 +12,8 @@ from cpcal_helpers.reproduction.presets import Preset
 from cpcal_helpers.study.study import Study
 
 MATERIAL = {"m": 10.0, "g0": 400.0, "H": 10000.0, "ratio": 0.8}
-SIGMA, NOISY_SIGMA = 5.0, 10.0
+SIGMA = 5.0
+NOISY_SIGMA = 10.0
 TRUTH = MATERIAL | {"sigma": SIGMA, "sigma_mean": SIGMA, "sigma_grain": NOISY_SIGMA}
 BOUNDS: dict[str, tuple[float, float]] = {
     "m": (5, 25),
@@ -32,7 +33,8 @@ FEW_STRAINS = np.array([400, 600, 800, 1000]) / 1e5
 GRAIN_SIZE_SPREAD = 0.35
 
 # A core for each run: 90 hours on 644 cores, for "over 100,000" runs.
-STAGE_TWO_RUNS, STAGE_TWO_CORE_HOURS = 100_000, 90 * 644
+STAGE_TWO_RUNS = 100_000
+STAGE_TWO_CORE_HOURS = 90 * 644
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -50,7 +50,8 @@ def reproduce(
 
     options: dict[str, Any] = {"seed": seed, "workers": workers, "cluster": cluster}
     results = Cases(out, preset_named(preset), **options)
-    folder, runs = results.out.resolve() / "notebooks", _runs()
+    folder = results.out.resolve() / "notebooks"
+    runs = _runs()
     if folder == bundled("notebooks").resolve():
         raise InputError(f"{out}: this holds the notebooks themselves; expected another folder")
     with explaining_write_errors(folder):
@@ -82,7 +83,8 @@ def _run(shared: tuple[Path, dict[str, Any]], task: tuple[str, Path, dict[str, s
     """Execute one notebook, write its page beside it, and return its title."""
     from nbconvert import HTMLExporter
 
-    (folder, parameters), (name, source, variant) = shared, task
+    folder, parameters = shared
+    name, source, variant = task
     title = execute(source, path := folder / f"{name}.ipynb", parameters | variant)
     page, _ = HTMLExporter(exclude_anchor_links=True).from_filename(str(path))
     write_text(path.with_suffix(".html"), page)

@@ -55,7 +55,8 @@ def grid_errors(edges: Sequence[int], solved: Sequence[tuple[Floats, float]]) ->
     """From `on_grid` at each edge: seconds, and the rms difference in MPa from the last grid."""
     stresses, seconds = zip(*solved, strict=True)
     squares = np.square(np.array(stresses) - stresses[-1])
-    mean, grains = squares[..., 0].mean(axis=1), squares[..., 1:].mean(axis=(1, 2))
+    mean = squares[..., 0].mean(axis=1)
+    grains = squares[..., 1:].mean(axis=(1, 2))
     columns = {"seconds": seconds, "mean": np.sqrt(mean), "grains": np.sqrt(grains)}
     return pd.DataFrame({"voxels": np.power(edges, 3), **columns})
 

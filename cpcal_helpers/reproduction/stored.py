@@ -62,7 +62,8 @@ class Stored:
         return _read(path, lambda: pd.read_csv(path, dtype={"grain": str}))
 
     def posterior(self, name: str, inputs: Any, compute: Callable[[], Posterior]) -> Posterior:
-        key, found = _key(inputs), cache(compute)
+        key = _key(inputs)
+        found = cache(compute)
         samples = self._file(name, key, "samples.csv", lambda: as_csv(found().samples))
         fit = self._file(name, key, "fit.csv", lambda: as_csv(found().fit))
         run = self._file(name, key, "run.json", lambda: json.dumps(found().run, indent=1) + "\n")

@@ -55,12 +55,14 @@ class _WhatIf:
     """The three tables are made together, since building the emulator again takes longest."""
 
     def __init__(self, lab: Cases) -> None:
-        self._lab, self._problem = lab, lab.problem(CASES["one-stage-all"])
+        self._lab = lab
+        self._problem = lab.problem(CASES["one-stage-all"])
         self._options = lab.sampler("one-stage-all", "emulated")
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
-        lab, table = self._lab, self._lab.stored.table
+        lab = self._lab
+        table = self._lab.stored.table
         key = lab.job(self._problem, **self._options).content.key
         inputs = key, lab.true_values, lab.preset.noise_draws
         draws = table("noise-draws", inputs, self._noise_draws)
@@ -78,7 +80,8 @@ class _WhatIf:
         return self._lab.calibrated_anew(stem, self._problem, **self._options).emulator
 
     def _noise_draws(self) -> pd.DataFrame:
-        lab, tasks = self._lab, {}
+        lab = self._lab
+        tasks = {}
         true = lab.true_stresses()
         for kind in STAGE_TWO:
             case = Case(data=kind)
@@ -116,7 +119,8 @@ class _WhatIf:
 
 
 def _statistics(draws: pd.DataFrame, truth: pd.Series) -> pd.DataFrame:
-    mean, sd = draws.mean(), draws.std()
+    mean = draws.mean()
+    sd = draws.std()
     covers = truth.between(draws.quantile(0.025), draws.quantile(0.975))
     return pd.DataFrame({"mean": mean, "sd": sd, "z": (mean - truth) / sd, "covers": covers})
 
@@ -128,7 +132,8 @@ def _solved(problem: Problem, values: Mapping[str, float]) -> Floats:
 def _draws(
     shared: tuple[LinearModel, Sampler], task: tuple[Target, Mask, list[int]]
 ) -> pd.DataFrame:
-    (emulator, sampler), (target, rows, seed) = shared, task
+    emulator, sampler = shared
+    target, rows, seed = task
     log_likelihood = target.through(emulator.take(rows))
     draws = sample(log_likelihood, target.prior, sampler, np.random.default_rng(seed))
     return pd.DataFrame(target.space.values(draws.scores))[list(MATERIAL)]

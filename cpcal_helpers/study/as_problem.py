@@ -59,7 +59,8 @@ def model_of(
     study: Setup, readings: Mapping[str, Reading], near: Near = None, *, loose: bool = False
 ) -> CellModel:
     """Its steps suit the priors, or the values `near`. If `loose`, it solves as `simulate` does."""
-    names, usual = study.material_names, study.settings.solver.tolerance or Numerics().tolerance
+    names = study.material_names
+    usual = study.settings.solver.tolerance or Numerics().tolerance
     spread = Space({n: study.priors[n] for n in names if n in study.priors}).spanning(
         PLAN_CANDIDATES
     )
@@ -108,7 +109,8 @@ def _file_hashes(study: Setup) -> dict[str, str]:
 
     Files of one name, such as each step's grains.out, keep the folders that tell them apart.
     """
-    hashes, paths = {}, dict.fromkeys(path.absolute() for path in study.files if path.is_file())
+    hashes = {}
+    paths = dict.fromkeys(path.absolute() for path in study.files if path.is_file())
     for path in paths:
         shared = commonpath([other.parent for other in paths if other.name == path.name])
         hashes[path.relative_to(shared).as_posix()] = digest_of(path)

@@ -18,7 +18,9 @@ from cpcal_helpers.study.model.realisations import Textures
 from cpcal_helpers.study.sections.grain_map import MicrostructureSection
 
 # A chosen cell has so many grains at each reflection, within these limits on all its grains.
-_DIFFRACTING, _USUAL_GRAINS, _MOST_GRAINS = 100, 600, 8000
+_DIFFRACTING = 100
+_USUAL_GRAINS = 600
+_MOST_GRAINS = 8000
 _VOXELS_PER_GRAIN = 7.5
 
 
@@ -80,7 +82,8 @@ def cell_source(
     if section.phases:
         numbered = enumerate(section.phases, 1)
         tables = {f"microstructure.phases[{n}].texture": each.texture for n, each in numbered}
-    files, symmetries = [*section.files(folder).values()], _symmetries(crystals)
+    files = [*section.files(folder).values()]
+    symmetries = _symmetries(crystals)
     if grains is None and not textures_stated(stated, texture):
         return CellSource(grain_map=section.build(folder), files=files)
     if sorted(symmetries) != list(range(1, len(tables) + 1)):

@@ -28,7 +28,9 @@ def write_check(
     for name, figure in figures.items():
         write_atomically(path := folder / f"{name}.png", partial(figure.savefig, dpi=110))
         yield str(path)
-    table, record, digest = folder / "data.csv", folder / "check.json", None
+    table = folder / "data.csv"
+    record = folder / "check.json"
+    digest = None
     if table.exists() and not _is_ours(table, record, study):
         warnings.append(f"{table} is your own, so the data to fit are not written; give --out.")
     elif not data:

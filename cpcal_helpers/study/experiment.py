@@ -39,7 +39,8 @@ class Experiment:
 
     @classmethod
     def of(cls, name: str, loading: LoadingSection, data: Any = None) -> "Experiment":
-        times, load = np.array(loading.time), loading.load()
+        times = np.array(loading.time)
+        load = loading.load()
         return cls(name=name, load=load, times=times, component=loading.component, data=data)
 
     def applied_strain(self, time: float) -> float:

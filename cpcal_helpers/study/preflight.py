@@ -97,7 +97,8 @@ def check_figures(study: Study) -> dict[str, Figure]:
     data = _measurements(study)
     balances = _balances(study, data)
     curves = [each for each in study.experiments if each.curve]
-    cell, texture = study.cell.microstructure, study.source.measured
+    cell = study.cell.microstructure
+    texture = study.source.measured
     drawn = {}
     if len(rows := lattice_data.measured(study)):
         table = lattice_data.labels_of(study, rows).assign(measured=rows["value"])
@@ -167,7 +168,8 @@ def _contents(study: Study, data: Measurements | None) -> Iterator[str]:
     if study.texture:
         yield f"Texture: as well known as {study.texture.grains:.0f} equal grains tell."
     for experiment in study.experiments:
-        load, along = experiment.load, experiment.component
+        load = experiment.load
+        along = experiment.component
         values = load.values[:, along]
         peak = values[np.abs(values).argmax()]
         kind, size = (
@@ -202,7 +204,8 @@ def _table(found: Balance) -> Iterator[str]:
 def _cost(study: Study, job: Job | None, warnings: list[str]) -> Iterator[str]:
     values = study.typical_values
     model = job.problem.model.full_field if job else study.full_field([values], tolerance=TOLERANCE)
-    memory, cores = model.memory(values), usable_cores()
+    memory = model.memory(values)
+    cores = usable_cores()
     room = available_memory() // memory
     yield f"A solve has {model.steps} steps, and takes {_size(memory)} besides Python's own memory."
     if job and room < cores:
@@ -214,7 +217,8 @@ def _cost(study: Study, job: Job | None, warnings: list[str]) -> Iterator[str]:
         return
     yield f"It takes about {_duration(seconds)} on one core."
     if job and job.target.inputs:
-        runs, workers = job.budget, max(min(cores, room), 1)
+        runs = job.budget
+        workers = max(min(cores, room), 1)
         total = runs * seconds / workers  # Coarse runs cost about what `Model.near` saves.
         yield (
             f"The emulator's whole budget of {runs} solves would take about {_duration(total)} on "

@@ -49,7 +49,8 @@ class Setup:
         self, path: Path | None = None, parent: "Setup | None" = None, /, **sections: Any
     ) -> None:
         """`load` gives the `path`, and `replace` the `parent`, whose grain map is used again."""
-        self.path, self._sections = path, sections
+        self.path = path
+        self._sections = sections
         self._folder = path.parent if path else Path()
         self.files = [path] if path else []
         inherited = {"microstructure": None} if parent else {}
@@ -106,7 +107,8 @@ class Setup:
     @property
     def typical_values(self) -> dict[str, float]:
         """Every material parameter: as stated, or else its prior's median."""
-        fixed, priors = self.fixed, self.priors
+        fixed = self.fixed
+        priors = self.priors
         return {n: fixed[n] if n in fixed else priors[n].median for n in self.material_names}
 
     def values(self, given: Mapping[str, float]) -> dict[str, float]:
@@ -157,7 +159,8 @@ class Setup:
     @cached_property
     def first_orientations(self) -> Floats:
         """(grains, 3, 3): each grain's mean, from crystal to sample, before the load."""
-        grain_map, ids = self.cell.microstructure, self.cell.microstructure.grain_ids
+        grain_map = self.cell.microstructure
+        ids = self.cell.microstructure.grain_ids
         rows = np.zeros(len(ids), int)
         rows[place := ids.searchsorted(grain_map.grain)] = grain_map.orientation
         if (rows[place] == grain_map.orientation).all():  # and so without the slow imports
@@ -187,7 +190,8 @@ class Setup:
 
     def textures_of_cell_error(self) -> Textures | None:
         """The texture that each phase stands for, unless the cell is taken to be the specimen."""
-        stated, grain_map = self.settings.noise.cell_error, self.cell.microstructure
+        stated = self.settings.noise.cell_error
+        grain_map = self.cell.microstructure
         if not (self.chose_the_cell if stated is None else stated):
             return None
         return self.source.textures or {
@@ -251,7 +255,8 @@ class Setup:
         return used
 
     def _cell_source(self, parent: "Setup | None", crystals: list[CrystalSpec]) -> CellSource:
-        stated, texture = self.settings.microstructure, self.settings.texture
+        stated = self.settings.microstructure
+        texture = self.settings.texture
         is_generator = stated is None or (isinstance(stated, Mapping) and "file" not in stated)
         if texture is not None and (self.tessellated or not is_generator):
             raise InputError(

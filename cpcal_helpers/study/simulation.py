@@ -94,7 +94,8 @@ class Simulation:
                 raise InputError(
                     f"{name}: expected a standard deviation of 0 or more, got {value!r}"
                 )
-        rng, angles = np.random.default_rng(seed), self.grain_orientation
+        rng = np.random.default_rng(seed)
+        angles = self.grain_orientation
         if angles is not None and sigma_rotation:
             from cpcal_helpers.laboratory.readers.voxels import from_bunge
 

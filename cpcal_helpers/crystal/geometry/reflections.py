@@ -21,7 +21,8 @@ def reflection(indices: Indices, lattice: str) -> Indices:
         if h + k != i:
             raise InputError(f"{spelled(indices)} is no plane of hcp; expected i = −(h + k)")
         usual: Indices = (h, k, -i, abs(indices[-1]))
-        allowed, rule = (h - k) % 3 or not usual[3] % 2, "an even l where h − k divides by 3"
+        allowed = (h - k) % 3 or not usual[3] % 2
+        rule = "an even l where h − k divides by 3"
     else:
         usual = tuple(sorted(map(abs, indices), reverse=True))
         allowed, rule = {

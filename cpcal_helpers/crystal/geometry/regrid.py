@@ -31,7 +31,8 @@ def resample(microstructure: Microstructure, shape: Sequence[int]) -> Microstruc
     A coarse voxel goes to the grain with the most fine voxels centred in it, and takes the phase
     and orientation of one of these. Ties are broken by a fixed lottery that ignores the ids.
     """
-    fine, shape = microstructure.shape, tuple(shape)
+    fine = microstructure.shape
+    shape = tuple(shape)
     if len(shape) != 3 or not all(1 <= new <= old for new, old in zip(shape, fine, strict=True)):
         raise InputError(
             f"cannot coarsen a grid of {list(fine)} to {list(shape)}; "

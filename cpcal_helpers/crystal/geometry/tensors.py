@@ -15,7 +15,8 @@ from numpy.typing import ArrayLike, NDArray
 from cpcal_helpers.common.arrays import Floats
 
 COMPONENTS = ("11", "22", "33", "23", "13", "12")
-_ROW, _COLUMN = np.array([0, 1, 2, 1, 0, 0]), np.array([0, 1, 2, 2, 2, 1])
+_ROW = np.array([0, 1, 2, 1, 0, 0])
+_COLUMN = np.array([0, 1, 2, 2, 2, 1])
 
 
 def as_matrix(components: ArrayLike) -> NDArray[Any]:
@@ -77,7 +78,8 @@ def nearest_rotations(matrices: Floats) -> Floats:
 def turned_by(degrees: Floats) -> Floats:
     """(..., 3, 3) rotations, from (..., 3) rotation vectors."""
     vectors = np.radians(degrees, dtype=float)[..., None, :]
-    cross, angle = np.cross(np.eye(3), vectors), np.linalg.norm(vectors, axis=-1, keepdims=True)
+    cross = np.cross(np.eye(3), vectors)
+    angle = np.linalg.norm(vectors, axis=-1, keepdims=True)
     return (
         np.eye(3)
         + np.sinc(angle / np.pi) * cross

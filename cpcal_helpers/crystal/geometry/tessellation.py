@@ -18,7 +18,8 @@ from cpcal_helpers.crystal.geometry.microstructure import Microstructure, check_
 MAX_SPREAD = 1.0  # Beyond this, a few grains fill the cell. Annealed metals have 0.3 to 0.5.
 
 # Volumes are measured on probe points, not voxels, so that the grains do not depend on the grid.
-_PROBES_PER_GRAIN, _ROUGH_PROBES = 64, 12
+_PROBES_PER_GRAIN = 64
+_ROUGH_PROBES = 12
 _MIN_PROBES = 8192
 # Steps of the additive sequence that fills a cube most evenly: powers of the root of x⁴ = x + 1.
 _PROBE_STEP = 1.2207440846057596 ** -np.arange(1.0, 4.0)
@@ -27,7 +28,9 @@ _FITTING_ROUNDS = 20
 _CENTRING_ROUNDS = 8
 # Newton's step for one sphere among its like is about 6, but the neighbours move too. A grain that
 # overshoots has its gain cut; otherwise small ones flicker in and out, and widen the spread.
-_GAIN, _GAIN_CUT, _GAIN_RECOVERY = 2.5, 0.6, 1.2
+_GAIN = 2.5
+_GAIN_CUT = 0.6
+_GAIN_RECOVERY = 1.2
 
 
 def generate(
@@ -72,7 +75,8 @@ def generate(
     counts = np.diff(np.round(grains * counts.cumsum()), prepend=0).astype(int)
     if not counts.all():
         raise InputError(f"microstructure: {grains} grains leave phase {counts.argmin() + 1} none")
-    sites, sizes = rng.random((grains, 3)) * box, np.cbrt(volumes * grains / counts)
+    sites = rng.random((grains, 3)) * box
+    sizes = np.cbrt(volumes * grains / counts)
     diameters = [size * _diameters(n, spread, rng) for size, n in zip(sizes, counts, strict=True)]
     probes = max(_MIN_PROBES, (_ROUGH_PROBES if is_rough else _PROBES_PER_GRAIN) * grains)
     sites, weights = _fit(sites, np.concatenate(diameters), box, probes)
@@ -88,7 +92,8 @@ def _balanced(phase: Integers, voxels: Integers, fractions: Floats) -> Integers:
     """Each grain's phase, after a few have changed theirs to bring the volumes to the fractions."""
     for _ in phase:
         excess = np.bincount(phase, voxels) - fractions * voxels.sum()
-        giver, taker = excess.argmax(), excess.argmin()
+        giver = excess.argmax()
+        taker = excess.argmin()
         gains = voxels * (excess[giver] - excess[taker] - voxels) * (phase == giver)
         if gains.max() <= 0 or (phase == giver).sum() == 1:
             break
@@ -178,7 +183,8 @@ def _fit(sites: Floats, diameters: Floats, box: Floats, count: int) -> tuple[Flo
     """Sites and weights whose periodic cells have about these relative diameters."""
     grains = len(sites)
     probes = np.outer(np.arange(count) + 0.5, _PROBE_STEP) % 1 * box
-    weights, gain = np.zeros(grains), np.full(grains, _GAIN)
+    weights = np.zeros(grains)
+    gain = np.full(grains, _GAIN)
     last: Floats = np.zeros(grains)
     for round_ in range(_FITTING_ROUNDS):
         owner = _owners(probes, sites, weights, period=box)

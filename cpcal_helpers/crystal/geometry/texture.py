@@ -20,7 +20,8 @@ _POLES: dict[str, list[tuple[Floats, tuple[int, ...]]]] = {
 }
 _MOST_ORIENTATIONS = 6000  # that stand for a texture
 # Each grain is offered so many orientations, so many times. More would favour unusual ones.
-_OFFERS, _SWEEPS = 16, 3
+_OFFERS = 16
+_SWEEPS = 3
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -43,7 +44,8 @@ class Texture:
     def of(cls, rotations: Floats, weights: Floats, grain: Integers) -> "Texture":
         """From all that was measured. Of a large map, evenly spaced points are kept."""
         order = grain.argsort(kind="stable")
-        shares, grain = weights[order] / weights.sum(), np.unique(grain, return_inverse=True)[1]
+        shares = weights[order] / weights.sum()
+        grain = np.unique(grain, return_inverse=True)[1]
         count = 1 / np.square(np.bincount(grain[order], shares)).sum()
         if len(order) > _MOST_ORIENTATIONS:
             stations = (np.arange(_MOST_ORIENTATIONS) + 0.5) / _MOST_ORIENTATIONS
@@ -81,21 +83,25 @@ def matched(
 
     if texture is None:
         pool = Rotation.from_quat(rng.normal(size=(_MOST_ORIENTATIONS, 4))).as_matrix()
-        moments, chances = _moments(pool, symmetry), None
+        moments = _moments(pool, symmetry)
+        chances = None
     else:
-        pool, chances = texture.crystal_to_sample, texture.weights / texture.weights.sum()
+        pool = texture.crystal_to_sample
+        chances = texture.weights / texture.weights.sum()
         moments = _moments(pool, symmetry)
         moments -= chances @ moments
     own = grain_map.phase == phase
     _, grain, voxels = np.unique(grain_map.grain[own], return_inverse=True, return_counts=True)
-    shares, chosen = voxels / voxels.sum(), rng.choice(len(pool), len(voxels), p=chances)
+    shares = voxels / voxels.sum()
+    chosen = rng.choice(len(pool), len(voxels), p=chances)
     excess = shares @ moments[chosen]
     for offers in rng.choice(len(pool), (_SWEEPS, len(voxels), _OFFERS), p=chances):
         offers[:, 0] = chosen
         for n in np.argsort(-voxels, kind="stable"):
             trials = excess + shares[n] * (moments[offers[n]] - moments[chosen[n]])
             best = np.einsum("ij,ij->i", trials, trials).argmin()
-            excess, chosen[n] = trials[best], offers[n, best]
+            excess = trials[best]
+            chosen[n] = offers[n, best]
 
     orientation = grain_map.orientation.copy()
     orientation[own] = len(grain_map.crystal_to_sample) + grain

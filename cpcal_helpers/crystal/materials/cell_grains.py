@@ -48,7 +48,8 @@ class CellGrains:
             if len(part.rotations) == 1:
                 means.append(part.rotations[0])
                 continue
-            own, group = Rotation.from_matrix(part.rotations), symmetries[part.phase]
+            own = Rotation.from_matrix(part.rotations)
+            group = symmetries[part.phase]
             to_usual = (own.inv() * own[int(part.voxels.argmax())]).as_quat()
             nearest = group[np.abs(to_usual @ group.as_quat().T).argmax(axis=1)]
             means.append((own * nearest).mean(part.voxels).as_matrix())
@@ -82,7 +83,8 @@ class CellGrains:
 
     @cached_property
     def _parts(self) -> list[_Part]:
-        phase, orientation = self._map.phase.ravel(), self._map.orientation.ravel()
+        phase = self._map.phase.ravel()
+        orientation = self._map.orientation.ravel()
         order = np.lexsort((phase, self._grain))
         starts = np.flatnonzero(np.diff(self._grain[order]) | np.diff(phase[order])) + 1
         parts = []

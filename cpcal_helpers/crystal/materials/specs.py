@@ -167,5 +167,6 @@ def youngs_modulus(crystals: Sequence[CrystalSpec], values: Mapping[str, float])
     stiffness = np.array([crystal.stiffness(values) for crystal in crystals])
     voigt = np.diag(stiffness.mean(axis=0))
     reuss = np.diag(np.linalg.inv(stiffness).mean(axis=0))
-    shear, bulk = (voigt[:5].mean() + 1 / reuss[:5].mean()) / 4, (voigt[5] + 1 / reuss[5]) / 6
+    shear = (voigt[:5].mean() + 1 / reuss[:5].mean()) / 4
+    bulk = (voigt[5] + 1 / reuss[5]) / 6
     return float(9 * bulk * shear / (3 * bulk + shear))

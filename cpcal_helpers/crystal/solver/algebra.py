@@ -12,7 +12,8 @@ Vector = tuple[Real, ...]
 Symmetric = tuple[Real, ...]
 Rows = Any  # a (k, LANES) array, or such a field of a record
 
-NO_VECTOR, NO_MATRIX = (ZERO,) * 5, (ZERO,) * 15
+NO_VECTOR = (ZERO,) * 5
+NO_MATRIX = (ZERO,) * 15
 
 
 @inlined
@@ -112,7 +113,10 @@ def _sweep(a: Symmetric) -> Symmetric:
     """Eliminate the first unknown by Gauss-Jordan, and move it to the last place."""
     r = ONE / a[0]
     b1, b2, b3, b4 = a[1], a[2], a[3], a[4]
-    c1, c2, c3, c4 = r * b1, r * b2, r * b3, r * b4
+    c1 = r * b1
+    c2 = r * b2
+    c3 = r * b3
+    c4 = r * b4
     return (
         a[5] - b1 * c1, a[6] - b1 * c2, a[7] - b1 * c3, a[8] - b1 * c4, c1,
         a[9] - b2 * c2, a[10] - b2 * c3, a[11] - b2 * c4, c2,

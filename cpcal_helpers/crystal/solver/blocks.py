@@ -28,7 +28,9 @@ from cpcal_helpers.crystal.solver.algebra import (
 LANES = 64
 VOLUME = 5  # the row of the volumetric coordinate
 # The tangent's rows after its deviatoric part. Only at finite strain does the inverse of F follow.
-COUPLING, BULK, INVERSE = 15, 20, 21
+COUPLING = 15
+BULK = 20
+INVERSE = 21
 
 Record = Any
 Records = Any
@@ -61,7 +63,8 @@ def _block(rows: int, tangent: int) -> np.dtype:
     )
 
 
-BLOCK, FINITE_BLOCK = _block(6, INVERSE), _block(9, INVERSE + 9)
+BLOCK = _block(6, INVERSE)
+FINITE_BLOCK = _block(9, INVERSE + 9)
 
 
 def aligned_zeros(count: int, dtype: np.dtype) -> Records:
@@ -157,7 +160,8 @@ def sum_by_label(sums: Floats, first: int, last: int, grid: Floats, labels: Inte
 @kernel
 def predict(blocks: Records, last: float, last_but_one: float, uniform: Floats) -> None:
     """Guess a step's increment: a blend of the last two, plus a uniform strain."""
-    previous, earlier = np.float32(last), np.float32(last_but_one)
+    previous = np.float32(last)
+    earlier = np.float32(last_but_one)
     for b in range(len(blocks)):
         block = blocks[b]
         for i in range(len(block.strain)):
@@ -187,7 +191,8 @@ def commit(sums: Floats, blocks: Records) -> None:
 @kernel
 def correct(blocks: Records, step: float, share: float) -> None:
     """Add `step` × direction to Newton's correction, and `share` × that to the increment."""
-    alpha, length = np.float32(step), np.float32(share)
+    alpha = np.float32(step)
+    length = np.float32(share)
     for b in range(len(blocks)):
         block = blocks[b]
         for lane in range(LANES):
@@ -206,7 +211,9 @@ def advance_direction(
 
     `grid` holds z before and q after. Returns p · q.
     """
-    work, alpha, beta = scratch[0], np.float32(step), np.float32(kept)
+    work = scratch[0]
+    alpha = np.float32(step)
+    beta = np.float32(kept)
     curvature = 0.0
     for b in range(len(blocks)):
         block = blocks[b]
@@ -218,7 +225,8 @@ def advance_direction(
                     ZERO if first else block.correction[i, lane] + alpha * old
                 )
                 block.direction[i, lane] = work.rows[i, lane] + beta * old
-        product, filled = ZERO, block.filled
+        product = ZERO
+        filled = block.filled
         for lane in range(LANES):
             work_done = _respond(block, lane, work.rows)
             product += work_done if lane < filled else ZERO
@@ -240,13 +248,15 @@ def _stressed(block: Record, lane: int, p: Vector, p_volume: Real) -> tuple[Vect
 def _respond(block: Record, lane: int, rows: Rows) -> Real:
     """Write the stress that answers the direction, and return their product."""
     if len(rows) == 6:
-        p, p_volume = vector(block.direction, lane), block.direction[VOLUME, lane]
+        p = vector(block.direction, lane)
+        p_volume = block.direction[VOLUME, lane]
         q, rows[VOLUME, lane], product = _stressed(block, lane, p, p_volume)
         put(rows, lane, q)
         return product
     inverse = matrices.matrix(block.tangent, lane, INVERSE)
     spatial = matrices.product(matrices.matrix(block.direction, lane), inverse)
-    p, p_volume = matrices.as_deviator(spatial), matrices.as_volume(spatial)
+    p = matrices.as_deviator(spatial)
+    p_volume = matrices.as_volume(spatial)
     q, q_volume, product = _stressed(block, lane, p, p_volume)
     piola = matrices.product(matrices.from_coordinates(q, q_volume), matrices.transposed(inverse))
     matrices.put_matrix(rows, lane, piola)
@@ -256,7 +266,9 @@ def _respond(block: Record, lane: int, rows: Rows) -> Real:
 @inlined
 def mean_moduli(blocks: Records) -> tuple[float, float]:
     """2μ and 3K of the mean tangent. They only precondition, so a sample of blocks will do."""
-    count, shear, bulk = min(len(blocks), len(_SAMPLE)), ZERO, ZERO
+    count = min(len(blocks), len(_SAMPLE))
+    shear = ZERO
+    bulk = ZERO
     for b in range(count):
         rows = blocks[b if count == len(blocks) else int(_SAMPLE[b] * len(blocks))].tangent
         for lane in range(LANES):

@@ -33,11 +33,15 @@ class Body:
     def __init__(
         self, cell: Cell, materials: Mapping[int, Material], tolerance: float, threads: Threads
     ) -> None:
-        self._cell, self._threads, self._voxels = cell, threads, cell.grain_index.size
-        self.updates, rows = 0, self.block_type["strain"].shape[0]
+        self._cell = cell
+        self._threads = threads
+        self._voxels = cell.grain_index.size
+        self.updates = 0
+        rows = self.block_type["strain"].shape[0]
         self.grid = new_grid(self._voxels, rows)
         self.mean_strain: Floats = np.zeros(6)
-        self.mean_change, self.shrinking = np.eye(6, rows), np.ones(3, np.float32)
+        self.mean_change = np.eye(6, rows)
+        self.shrinking = np.ones(3, np.float32)
         groups = list(cell.voxels_of.values())
         self.blocks, spans = blocks.make_blocks(groups, cell.orientation, self.block_type)
         shares: list[list[Points]] = [[] for _ in range(threads.size)]
@@ -102,7 +106,8 @@ class Body:
         self.mean_strain = mean
 
     def _by_grain(self, grid: Floats) -> Floats:
-        shape, labels = (len(self._cell.grain_voxels) + 1, len(grid)), self._cell.grain_index
+        shape = (len(self._cell.grain_voxels) + 1, len(grid))
+        labels = self._cell.grain_index
         return self._summed(blocks.sum_by_label, self._ranges, shape, grid, labels.ravel())[:-1]
 
     def _summed(self, kernel: Any, shares: Sequence[Any], shape: Any, *common: Any) -> Floats:

@@ -28,7 +28,8 @@ from cpcal_helpers.crystal.solver.algebra import (
 from cpcal_helpers.crystal.solver.blocks import BULK, COUPLING, LANES, VOLUME, Record
 
 # A crystal's state has five rows of plastic strain, then these: see `hardening.law`.
-TOTAL_SLIP, RISE = 5, 6
+TOTAL_SLIP = 5
+RISE = 6
 # Rows of the fields that `enter` and `leave` use in a kernel's scratch record.
 FRAME_FIELDS = {"rotation": 25, "target": 5, "stress": 6, "tangent": 15}
 _UPPER = np.triu_indices(5)

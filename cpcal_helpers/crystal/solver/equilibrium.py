@@ -43,7 +43,9 @@ class Equilibrium:
     def __init__(
         self, body: Body, projections: list[Projection], tolerance: float, threads: Threads
     ) -> None:
-        self._body, self._tolerance, self._threads = body, tolerance, threads
+        self._body = body
+        self._tolerance = tolerance
+        self._threads = threads
         parts = zip(projections, threads.split(len(body.blocks)), strict=True)
         self._shares = [(own, body.blocks[part], body.blocks, body.grid) for own, part in parts]
         self._contraction = 1.0  # what a first CG iteration left of the residual, when last seen
@@ -54,7 +56,9 @@ class Equilibrium:
         rounding = ROUNDING * math.hypot(
             self._body.least_rounding, *self._body.mean_strain.tolist()
         )
-        newton, best, length = specialised(_newton, self._body.block_type), math.inf, 1.0
+        newton = specialised(_newton, self._body.block_type)
+        best = math.inf
+        length = 1.0
         for _ in range(MAX_UPDATES):
             residual = level = math.inf
             if self._body.update():
@@ -72,7 +76,8 @@ class Equilibrium:
                 self.level = level
                 return True
             else:
-                best, length = residual, 1.0
+                best = residual
+                length = 1.0
         return False
 
 
@@ -107,7 +112,11 @@ def _newton(
 
     # Conjugate gradients, until the linearised residual is under the goal.
     goal = max(FORCING * residual, MARGIN * tolerance * level)
-    left, expected, alpha, beta, transforms = residual, contraction, 0.0, 0.0, 1
+    left = residual
+    expected = contraction
+    alpha = 0.0
+    beta = 0.0
+    transforms = 1
     for iteration in range(MAX_CG_ITERATIONS):
         answer(own)
         transforms += 1
@@ -124,8 +133,10 @@ def _newton(
         next_energy, next_left = subtract(own, own.grid, shear, bulk, alpha, False)
         transforms += 1
         contraction = contraction if iteration else next_left / left
-        beta, expected = next_energy / energy, (next_left / left) ** SLOWING
-        energy, left = next_energy, next_left
+        beta = next_energy / energy
+        expected = (next_left / left) ** SLOWING
+        energy = next_energy
+        left = next_left
         if left < goal:
             break
     correct(blocks, alpha, 1.0)

@@ -11,7 +11,8 @@ from cpcal_helpers.crystal.solver.points import CrystalPoints
 
 def voxel_fields(cell: Cell, body: Body) -> dict[str, Floats]:
     """The crystal's fields after a step, each (nx, ny, nz) or (nx, ny, nz, 6)."""
-    (stress, strain), scalars = body.voxel_tensors(), np.zeros((2, cell.grain_index.size))
+    stress, strain = body.voxel_tensors()
+    scalars = np.zeros((2, cell.grain_index.size))
     for points in body.points:
         if isinstance(own := getattr(points, "inner", points), CrystalPoints):
             scalars += body.placed(own.slip_and_resistance(), own.blocks)

@@ -74,10 +74,14 @@ def enter(
 ) -> None:
     """Give the `inner` blocks of small strain the problem in the lattice's frame."""
     for b in range(len(blocks)):
-        block, link, plastic, small = blocks[b], links[b], start[b], inner[b]
+        block = blocks[b]
+        link = links[b]
+        plastic = start[b]
+        small = inner[b]
         for lane in range(LANES):
             h = added(matrix(block.strain, lane), ONE, matrix(block.increment, lane))
-            minors, f = adjugate(h), added(IDENTITY, ONE, h)
+            minors = adjugate(h)
+            f = added(IDENTITY, ONE, h)
             growth = (h[0] + h[4] + h[8]) + (minors[0] + minors[4] + minors[8] + determinant(h))
             put_matrix(block.tangent, lane, multiple(ONE / (ONE + growth), adjugate(f)), INVERSE)
             block.tangent[BULK, lane] = growth
@@ -104,16 +108,20 @@ def plastic_spin(
     links: Records, guess: Floats, schmid: Floats, axes: Floats, flows: Floats, scratch: Records
 ) -> None:
     """Σ Δγ × each system's axial vector, from the last iterate of either slip kernel."""
-    work, n, lanes = scratch[0], len(schmid), guess.shape[2]
+    work = scratch[0]
+    n = len(schmid)
+    lanes = guess.shape[2]
     for b in range(len(links)):
-        link, last = links[b], guess[b]
+        link = links[b]
+        last = guess[b]
         for i in range(5):
             for lane in range(lanes):
                 work.stress[i, lane] = last[i, lane]
         for lane in range(LANES):
             work.piola[0, lane] = work.piola[1, lane] = work.piola[2, lane] = ZERO
         for s in range(n):
-            p, flow = schmid_of(schmid, s), Flow(flows[s, 0], flows[s, 1], flows[s, 2])
+            p = schmid_of(schmid, s)
+            flow = Flow(flows[s, 0], flows[s, 1], flows[s, 2])
             x, y, z = axes[s, 0], axes[s, 1], axes[s, 2]
             for lane in range(LANES):
                 work.ratio[lane] = dot(p, vector(work.stress, lane))
@@ -138,7 +146,8 @@ def _settle(work: Record, link: Record, small: Record, block: Record) -> None:
         spin = link.spin[0, lane], link.spin[1, lane], link.spin[2, lane]
         flow = vector(work.plastic, lane)
         slips = added(from_coordinates(flow, ZERO), ONE, skew(spin))
-        miss, elastic = added(slips, -ONE, matrix(link.slips, lane)), matrix(link.elastic, lane)
+        miss = added(slips, -ONE, matrix(link.slips, lane))
+        elastic = matrix(link.elastic, lane)
         put_matrix(work.slips, lane, slips)
         put_matrix(work.piola, lane, added(elastic, -ONE, product(elastic, miss)))
         work.miss[lane] = dot(miss[:5], miss[:5]) + dot(miss[4:], miss[4:])
@@ -176,10 +185,13 @@ def leave(
     The tangent lacks terms of the size of the stress. That costs few iterations, and keeps it
     symmetric and positive.
     """
-    work, lanes = scratch[0], inner_state.shape[2]
+    work = scratch[0]
+    lanes = inner_state.shape[2]
     sums[:] = 0
     for b in range(len(blocks)):
-        block, link, small = blocks[b], links[b], inner[b]
+        block = blocks[b]
+        link = links[b]
+        small = inner[b]
         gather(stress, small, work.stress)
         for i in range(5):
             for lane in range(lanes):

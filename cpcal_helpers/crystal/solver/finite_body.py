@@ -16,7 +16,8 @@ from cpcal_helpers.crystal.solver.points import CrystalPoints, Points, make_poin
 from cpcal_helpers.crystal.solver.threads import Threads
 
 # Where the guess of a step's slips was off by more, as a root mean square, the points go again.
-_LARGEST_MISS, _MOST_PASSES = 2e-3, 6
+_LARGEST_MISS = 2e-3
+_MOST_PASSES = 6
 _NO_ROTATION = np.eye(5, dtype=np.float32).reshape(1, 25)
 
 
@@ -31,11 +32,14 @@ class FinitePoints(Points):
         for name in ("voxel", "filled", "contiguous"):
             small[name] = own[name]
         self.inner = make_points(small, material, _NO_ROTATION, tolerance)
-        self.links, self._stress = aligned_zeros(len(own), finite.LINK), stress
-        self._scratch, self._duration = aligned_zeros(1, finite.SCRATCH), 1.0
+        self.links = aligned_zeros(len(own), finite.LINK)
+        self._stress = stress
+        self._scratch = aligned_zeros(1, finite.SCRATCH)
+        self._duration = 1.0
         inverses = nearest_rotations(cell.microstructure.crystal_to_sample).mT.reshape(-1, 9)
         self.past[0]["rows"] = inverses[own["orientation"]].swapaxes(1, 2)
-        self._first, self._voxels = self.past[0].copy(), max(int(own["filled"].sum()), 1)
+        self._first = self.past[0].copy()
+        self._voxels = max(int(own["filled"].sum()), 1)
         self.sums: Floats = np.zeros(finite.SUMS)
 
     @property
@@ -53,7 +57,8 @@ class FinitePoints(Points):
         self.inner.commit(keep)
 
     def update(self, grid: Floats) -> bool:
-        inner, own = self.inner, (self.blocks, self.links, self.start)
+        inner = self.inner
+        own = (self.blocks, self.links, self.start)
         for _ in range(_MOST_PASSES):
             finite.enter(*own, inner.blocks, inner.start["rows"])
             if not inner.update(self._stress):
@@ -80,16 +85,15 @@ class FiniteBody(Body):
     `grid` holds the first Piola-Kirchhoff stress, which is in equilibrium in the reference cell.
     """
 
-    block_type, least_rounding = blocks.FINITE_BLOCK, 0.5
+    block_type = blocks.FINITE_BLOCK
+    least_rounding = 0.5
     points: list[FinitePoints]  # type: ignore[assignment]
 
     def __init__(
         self, cell: Cell, materials: Mapping[int, Material], tolerance: float, threads: Threads
     ) -> None:
-        self._kirchhoff, self._spare = (
-            new_grid(cell.grain_index.size),
-            new_grid(cell.grain_index.size, 9),
-        )
+        self._kirchhoff = new_grid(cell.grain_index.size)
+        self._spare = new_grid(cell.grain_index.size, 9)
         super().__init__(cell, materials, tolerance, threads)
         self._gradients, self._strains = np.zeros((3, 9)), np.zeros((3, 6))  # the latest first
 

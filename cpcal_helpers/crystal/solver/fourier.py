@@ -76,7 +76,9 @@ class Fourier(NamedTuple):
 
     @classmethod
     def of(cls, shape: tuple[int, ...], coordinates: slice, rows: int = 6) -> "Fourier":
-        voxels, first, last = math.prod(shape), coordinates.start, coordinates.stop
+        voxels = math.prod(shape)
+        first = coordinates.start
+        last = coordinates.stop
         spare = new_grid(voxels if last > first else 0, 2)
         tiles = new_grid(WIDTH * (max(shape) + SQUARE), 2)
         return cls(shape, voxels, first, last, KINDS[rows], spare, tiles, _passes(shape))
@@ -84,7 +86,8 @@ class Fourier(NamedTuple):
 
 def _waves(n: int, partnered: bool) -> Floats:
     """(waves, points)."""
-    numbers, places = wave_numbers(n)[:, None], np.arange(n)
+    numbers = wave_numbers(n)[:, None]
+    places = np.arange(n)
     single = 2 * numbers % n == 0  # A constant or a Nyquist wave is its own partner.
     quarters = 1 * (partnered & ~single) - (places[:, None] > numbers)
     angle = 2 * np.pi * (numbers * places % n / n + quarters / 4)
@@ -108,17 +111,22 @@ def _butterflies(n: int) -> list[tuple[int, int]]:
 
 def _pass(n: int, partnered: bool, sign: int, inverse: bool) -> tuple[Integers, ...]:
     """The first four fields of `_Passes`, for one."""
-    pairs, matrix = _butterflies(n), sign * _waves(n, partnered).T
+    pairs = _butterflies(n)
+    matrix = sign * _waves(n, partnered).T
     for a, b in pairs:  # Each is its own inverse, but for a half.
         matrix[a], matrix[b] = (matrix[a] + matrix[b]) / 2, (matrix[a] - matrix[b]) / 2
     matrix = (matrix if inverse else matrix.T).round(12)
-    used, groups, terms, factors = matrix != 0, [], [], []
+    used = matrix != 0
+    groups = []
+    terms = []
+    factors = []
     waiting = np.arange(n)
     while len(waiting):  # Take the fullest row, and those that read least besides its points.
         fullest = used[waiting[used[waiting].sum(axis=1).argmax()]]
         besides = (used[waiting] & ~fullest).sum(axis=1)
         rows = waiting[np.argsort(besides, kind="stable")[:_SUMS]]
-        waiting, rows = np.setdiff1d(waiting, rows), np.resize(rows, _SUMS)
+        waiting = np.setdiff1d(waiting, rows)
+        rows = np.resize(rows, _SUMS)
         terms.append(np.flatnonzero(used[rows].any(axis=0)))
         groups.append([*rows * WIDTH, len(terms[-1])])
         factors.append(matrix[np.ix_(rows, terms[-1])].T.ravel().astype(np.float32))
@@ -144,8 +152,10 @@ def _passes(shape: tuple[int, ...]) -> _Passes:
 @inlined
 def _add_and_subtract(tile: Floats, pairs: Integers) -> None:
     for i in range(len(pairs)):
-        a, b = pairs[i, 0], pairs[i, 1]
-        low, high = load(tile, a), load(tile, b)
+        a = pairs[i, 0]
+        b = pairs[i, 1]
+        low = load(tile, a)
+        high = load(tile, b)
         store(tile, a, low + high)
         store(tile, b, low - high)
 
@@ -155,13 +165,19 @@ def _multiply(
     tile: Floats, result: Floats, groups: Integers, terms: Integers, factors: Floats, first: int
 ) -> None:
     for group in range(len(groups)):
-        x, at = load(tile, terms[np.uint64(first)]), _SUMS * first
-        a, b = x * repeated(factors, at), x * repeated(factors, at + 1)
-        c, d = x * repeated(factors, at + 2), x * repeated(factors, at + 3)
+        x = load(tile, terms[np.uint64(first)])
+        at = _SUMS * first
+        a = x * repeated(factors, at)
+        b = x * repeated(factors, at + 1)
+        c = x * repeated(factors, at + 2)
+        d = x * repeated(factors, at + 3)
         for term in range(first + 1, first + groups[group, _SUMS]):
-            x, at = load(tile, terms[np.uint64(term)]), _SUMS * term
-            a, b = a + x * repeated(factors, at), b + x * repeated(factors, at + 1)
-            c, d = c + x * repeated(factors, at + 2), d + x * repeated(factors, at + 3)
+            x = load(tile, terms[np.uint64(term)])
+            at = _SUMS * term
+            a = a + x * repeated(factors, at)
+            b = b + x * repeated(factors, at + 1)
+            c = c + x * repeated(factors, at + 2)
+            d = d + x * repeated(factors, at + 3)
         first += groups[group, _SUMS]
         store(result, groups[group, 0], a)
         store(result, groups[group, 1], b)
@@ -175,14 +191,21 @@ def transform(own: Fourier, source: Floats, target: Floats, inverse: bool) -> No
 
     Each pass moves the first axis to the last place, so three restore the order.
     """
-    tile, result, (pairs, groups, terms, factors, starts) = own.tiles[0], own.tiles[1], own.passes
+    tile = own.tiles[0]
+    result = own.tiles[1]
+    pairs, groups, terms, factors, starts = own.passes
     for i in range(own.first, own.last):
         route = source[i], own.spare[0], own.spare[1], target[i]
         for axis in range(3):
-            n, number = own.shape[axis], 3 * (6 * inverse + own.kinds[i]) + axis
-            points, waves, lines = route[axis], route[axis + 1], own.voxels // n
-            start, end = starts[number], starts[number + 1]
-            butterflies, sums = pairs[start[0] : end[0]], groups[start[1] : end[1]]
+            n = own.shape[axis]
+            number = 3 * (6 * inverse + own.kinds[i]) + axis
+            points = route[axis]
+            waves = route[axis + 1]
+            lines = own.voxels // n
+            start = starts[number]
+            end = starts[number + 1]
+            butterflies = pairs[start[0] : end[0]]
+            sums = groups[start[1] : end[1]]
             for line in range(0, lines, WIDTH):
                 for j in range(n):
                     store(tile, j * WIDTH, load(points, j * lines + line))

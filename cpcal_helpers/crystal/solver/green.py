@@ -92,16 +92,20 @@ def answer_waves(
     `shear` is 2μ and `bulk` is 3K. Returns the sums of f·u and of the squared stress that is out of
     equilibrium.
     """
-    work, alpha, mu = scratch[0], np.float32(step), np.float32(shear / 2)
+    work = scratch[0]
+    alpha = np.float32(step)
+    mu = np.float32(shear / 2)
     share = np.float32((2 * bulk + shear) / (2 * bulk + 4 * shear))
     x, y, z = shrinking[0], shrinking[1], shrinking[2]
     energy = squares = 0.0
     for b in range(len(modes)):
-        block, s = modes[b], work.rows
+        block = modes[b]
+        s = work.rows
         read_run(spectrum, block.first, block.filled, s)
         block_energy = block_squares = ZERO
         for lane in range(LANES):
-            k, f = _triple(block.k, lane), block.force
+            k = _triple(block.k, lane)
+            f = block.force
             traction = _traction(s, lane, k)
             before = (ZERO, ZERO, ZERO) if fresh else _triple(f, lane)
             force = f[0, lane], f[1, lane], f[2, lane] = _blend(ONE, before, -alpha, traction)
@@ -136,7 +140,8 @@ def answer_uniform(
         own = 1.0 if mode else free[VOLUME, VOLUME]
         volume = answer[mode, VOLUME] * (bulk - shear) / (shear + (bulk - shear) * own)
         for i in range(6):
-            force, along = answer[mode, i], 1.0 * (i == VOLUME) if mode else free[i, VOLUME]
+            force = answer[mode, i]
+            along = 1.0 * (i == VOLUME) if mode else free[i, VOLUME]
             answer[mode, i] = (force - volume * along) / shear
             energy += force * answer[mode, i]
             squares += force * force

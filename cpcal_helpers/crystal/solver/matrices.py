@@ -106,9 +106,12 @@ def as_volume(a: Matrix) -> Real:
 @inlined
 def from_coordinates(v: Vector, volume: Real) -> Matrix:
     in_plane = ROOT_THIRD * volume - ROOT_SIXTH * v[1]
-    xx, yy = in_plane + ROOT_HALF * v[0], in_plane - ROOT_HALF * v[0]
+    xx = in_plane + ROOT_HALF * v[0]
+    yy = in_plane - ROOT_HALF * v[0]
     zz = ROOT_THIRD * volume + TWO * ROOT_SIXTH * v[1]
-    yz, xz, xy = ROOT_HALF * v[2], ROOT_HALF * v[3], ROOT_HALF * v[4]
+    yz = ROOT_HALF * v[2]
+    xz = ROOT_HALF * v[3]
+    xy = ROOT_HALF * v[4]
     return xx, xy, xz, xy, yy, yz, xz, yz, zz
 
 

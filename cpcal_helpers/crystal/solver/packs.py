@@ -70,7 +70,8 @@ def prefetch(_: Any, array: Any, place: Any) -> Any:
     """Start to bring a place into the cache. It need not exist."""
 
     def code(context: Any, builder: Any, _: Any, given: Any) -> None:
-        pointer, word = _pointer(context, builder, array, given, ir.IntType(8)), ir.IntType(32)
+        pointer = _pointer(context, builder, array, given, ir.IntType(8))
+        word = ir.IntType(32)
         signature = ir.FunctionType(ir.VoidType(), [pointer.type, word, word, word])
         hint = builder.module.declare_intrinsic("llvm.prefetch", [pointer.type], signature)
         builder.call(hint, [pointer, word(0), word(2), word(1)])  # to read, into level 2, as data

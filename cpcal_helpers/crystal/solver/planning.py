@@ -135,7 +135,8 @@ def _march_to(
                 break
             step /= 4
             continue
-        order, strain = stepper.order(time), _plastic_strain(stepper)
+        order = stepper.order(time)
+        strain = _plastic_strain(stepper)
         miss = strain - _extrapolated(past[: order + 1], time)
         error = modulus * math.sqrt(5 * np.dot(miss, miss) / len(miss))
         allowed = STEP_ERROR * stepper.equilibrium.level

@@ -19,7 +19,8 @@ from cpcal_helpers.crystal.solver.slip import Flow
 def _extrapolate(
     out: Floats, latest: Floats, old: Floats, older: Floats, first: float, second: float
 ) -> None:
-    a, b = np.float32(first), np.float32(second)
+    a = np.float32(first)
+    b = np.float32(second)
     for i in range(len(out)):
         out[i] = latest[i] + (a * (latest[i] - old[i]) + b * (latest[i] - older[i]))
 
@@ -75,7 +76,8 @@ class VonMisesPoints(Points):
     def __init__(self, blocks: Records, material: VonMises) -> None:
         super().__init__(blocks, von_mises.STATE_ROWS)
         self._scratch = field_scratch()
-        stiffness, radius = material.stiffness, np.sqrt(2 / 3) * material.yield_stress
+        stiffness = material.stiffness
+        radius = np.sqrt(2 / 3) * material.yield_stress
         self._constants = np.array([stiffness[0, 0], stiffness[5, 5], radius], np.float32)
 
     def update(self, grid: Floats) -> bool:
@@ -92,7 +94,8 @@ class CrystalPoints(Points):
         self, blocks: Records, crystal: Crystal, rotations: Floats, tolerance: float
     ) -> None:
         super().__init__(blocks, state_rows(crystal))
-        self._crystal, self._rotations = crystal, rotations
+        self._crystal = crystal
+        self._rotations = rotations
         self._tolerance = np.float32(tolerance)
         self._schmid = crystal.schmid.astype(np.float32, order="C")
         self._elastic = Elastic.from_stiffness(crystal.stiffness)

@@ -43,11 +43,13 @@ class Projection(NamedTuple):
     def shares(
         cls, cell: Cell, body: Body, stress_controlled: Mask, nyquist: Nyquist, threads: Threads
     ) -> list["Projection"]:
-        shape, free = cell.shape, as_vector(np.eye(6)[stress_controlled])
+        shape = cell.shape
+        free = as_vector(np.eye(6)[stress_controlled])
         free = free.T @ (free / np.square(free).sum(axis=1, keepdims=True))
         k = _wave_vectors(shape, cell.microstructure.spacing)
         rows = len(body.grid)
-        grid, modes = new_grid(math.prod(shape), rows), make_modes(k)
+        grid = new_grid(math.prod(shape), rows)
+        modes = make_modes(k)
         places = np.flatnonzero(~k.any(axis=0)) if nyquist == "stress" else np.zeros(1, np.int64)
         parts = zip(threads.members, threads.split(rows), threads.split(len(modes)), strict=True)
         return [
@@ -68,7 +70,8 @@ def subtract(
     The uniform medium has the moduli `shear` = 2μ and `bulk` = 3K. Returns the mean of r · Γ r,
     where Γ is the Green operator, and the root mean square of r in MPa.
     """
-    voxels, table = own.fourier.voxels, own.uniform
+    voxels = own.fourier.voxels
+    table = own.uniform
     transform(own.fourier, stress, own.grid, False)
     meet(own.member)
     for mode in range(len(own.places)):

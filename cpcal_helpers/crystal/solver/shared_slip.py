@@ -76,8 +76,12 @@ def _sum_slopes(work: Record, schmid: Floats, flow: Flow) -> None:
         triple = schmid_of(schmid, s), schmid_of(schmid, s + 1), schmid_of(schmid, s + 2)
         for lane in range(LANES):
             x = vector(work.x, lane)
-            a, b, c = dot(triple[0], x), dot(triple[1], x), dot(triple[2], x)
-            work.ratio[0, lane], work.ratio[1, lane], work.ratio[2, lane] = a, b, c
+            a = dot(triple[0], x)
+            b = dot(triple[1], x)
+            c = dot(triple[2], x)
+            work.ratio[0, lane] = a
+            work.ratio[1, lane] = b
+            work.ratio[2, lane] = c
             work.peak[lane] = larger(larger(abs(a), abs(b)), larger(abs(c), work.peak[lane]))
         for i in range(3):
             for lane in range(LANES):
@@ -110,13 +114,16 @@ def _newton_step(work: Record, elastic: Elastic, law: Law, flow: Flow, tolerance
     """
     unconverged = np.int32(0)
     for lane in range(LANES):
-        x, n = vector(work.x, lane), vector(work.normal, lane)
+        x = vector(work.x, lane)
+        n = vector(work.normal, lane)
         jacobian = algebra.symmetric(work.jacobian, lane)
         # Both sums are homogeneous of degree m in x, so their derivatives give them.
-        slip, plastic = dot(n, x) / flow.m, scaled(ONE / flow.m, times(jacobian, x))
+        slip = dot(n, x) / flow.m
+        plastic = scaled(ONE / flow.m, times(jacobian, x))
         g, _, h = harden(law, work.start[RISE, lane], work.start[TOTAL_SLIP, lane], slip, slip)
         a = algebra.inverse(algebra.plus_matrix(jacobian, g, elastic.compliance))
-        sx, an = times(elastic.compliance, x), times(a, n)
+        sx = times(elastic.compliance, x)
+        an = times(a, n)
         lack = plus(plus(vector(work.target, lane), -g, sx), -ONE, plastic)
         pivot = larger(ONE + h * dot(an, sx), LEAST_PIVOT)
         more_slip = dot(an, lack) / pivot
@@ -184,7 +191,8 @@ def update(
             _take_step(work, schmid, flow)
         failed += unconverged
         for lane in range(LANES):
-            total, slip = work.start[TOTAL_SLIP, lane], work.slip[lane]
+            total = work.start[TOTAL_SLIP, lane]
+            slip = work.slip[lane]
             work.state[RISE, lane] = harden(law, work.start[RISE, lane], total, slip, slip)[1]
             work.state[TOTAL_SLIP, lane] = total + slip
         leave(work, block, elastic)

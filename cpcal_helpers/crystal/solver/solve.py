@@ -66,12 +66,17 @@ def solve(
     guide: Guide | None = None,
 ) -> Solution:
     """Follow a plan from the virgin state. Raises ConvergenceError if a step cannot be made."""
-    strains, stresses, volumes, turns, snapshots = [], [], [], [], []
+    strains = []
+    stresses = []
+    volumes = []
+    turns = []
+    snapshots = []
     with Threads(threads) as pool:
         stepper = Stepper(
             cell, materials, load, numerics, order=plan.order, threads=pool, guide=guide
         )
-        body, outputs = stepper.body, set(load.times.tolist())
+        body = stepper.body
+        outputs = set(load.times.tolist())
         for time in plan.times.tolist():
             stepper.advance(time)
             on_step()

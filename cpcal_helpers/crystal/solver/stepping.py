@@ -71,7 +71,9 @@ class Stepper:
         threads: Threads,
         guide: Guide | None = None,
     ) -> None:
-        self._load, self._order, self._guide = load, order, guide
+        self._load = load
+        self._order = order
+        self._guide = guide
         self.body = (FiniteBody if load.is_finite else Body)(
             cell, materials, numerics.tolerance, threads
         )
@@ -142,7 +144,8 @@ class Stepper:
 
     def order(self, time: float) -> int:
         """The order of a step to `time`: the highest that the steps before it can bear."""
-        order, steps = min(self._order, self._smooth_steps + 1), self._durations(time)
+        order = min(self._order, self._smooth_steps + 1)
+        steps = self._durations(time)
         while order > 1 and steps[0] > steps[order - 1] * STABLE_GROWTH[order] ** (order - 1):
             order -= 1
         return order
@@ -154,7 +157,8 @@ class Stepper:
 
     def _predict(self, time: float) -> None:
         """Extrapolate the strain increments, and make up the rest of the load uniformly."""
-        durations, changes = self._durations(time), self._values[:-1] - self._values[1:]
+        durations = self._durations(time)
+        changes = self._values[:-1] - self._values[1:]
         previous = earlier = 0.0
         if self._smooth_steps == 0:
             previous = _likeness(changes[0], changes[1], self._load)
@@ -162,7 +166,8 @@ class Stepper:
             previous = durations[0] / durations[1]
         if self._smooth_steps > 1:
             trend = TREND * durations[0] * sum(durations[:2]) / sum(durations[1:])
-            previous, earlier = previous + trend / durations[1], -trend / durations[2]
+            previous = previous + trend / durations[1]
+            earlier = -trend / durations[2]
         magnified = previous * self._magnified[1] + earlier * self._magnified[2]
         if abs(magnified) > MAX_MAGNIFICATION:
             previous = earlier = magnified = 0.0

@@ -107,9 +107,11 @@ class Systems(NamedTuple):
 
     @classmethod
     def of(cls, crystal: Crystal) -> "Systems":
-        q, laws = crystal.interaction, [crystal.families[f].law for f in crystal.family_of]
+        q = crystal.interaction
+        laws = [crystal.families[f].law for f in crystal.family_of]
         values, counts = np.unique(q, return_counts=True)
-        usual, kinds = values[counts.argmax()], list(zip(laws, q.tolist(), strict=True))
+        usual = values[counts.argmax()]
+        kinds = list(zip(laws, q.tolist(), strict=True))
         return cls(
             crystal.schmid.astype(np.float32, order="C"),
             crystal.family_of,
@@ -129,7 +131,9 @@ def _slips(work: Record, each: Records, systems: Systems, families: Families) ->
     The power is split over short loops: in one long loop the processor waits on its latency.
     """
     for s in range(len(each)):
-        own, p, flow = each[s], schmid_of(systems.schmid, s), families[systems.family[s]].flow
+        own = each[s]
+        p = schmid_of(systems.schmid, s)
+        flow = families[systems.family[s]].flow
         for lane in range(LANES):
             own.inverse[lane] = inverse = ONE / own.g[lane]
             own.ratio[lane] = (dot(p, vector(work.iterate, lane)) - own.back[lane]) * inverse
@@ -138,7 +142,8 @@ def _slips(work: Record, each: Records, systems: Systems, families: Families) ->
             own.slip[lane] = log_secant(own.ratio[lane], flow)
         for lane in range(LANES):
             secant = exp2(own.slip[lane])
-            own.slip[lane], own.slope[lane] = secant * own.ratio[lane], secant * own.slope[lane]
+            own.slip[lane] = secant * own.ratio[lane]
+            own.slope[lane] = secant * own.slope[lane]
 
 
 @inlined
@@ -147,29 +152,37 @@ def _harden(work: Record, each: Records, systems: Systems, families: Families, l
     for lane in range(lanes):
         work.total[lane] = ZERO
     for s in range(0, len(each), 3):
-        a, b, c = each[s].slip, each[s + 1].slip, each[s + 2].slip
+        a = each[s].slip
+        b = each[s + 1].slip
+        c = each[s + 2].slip
         for lane in range(LANES):
             work.total[lane] += abs(a[lane]) + abs(b[lane]) + abs(c[lane])
     for s in range(len(each)):
-        own, leader, law = each[s], each[systems.leader[s]], families[systems.family[s]].law
+        own = each[s]
+        leader = each[systems.leader[s]]
+        law = families[systems.family[s]].law
         if systems.leader[s] < s:
             for lane in range(LANES):
-                own.more_g[lane], own.rise[lane] = leader.more_g[lane], leader.rise[lane]
+                own.more_g[lane] = leader.more_g[lane]
+                own.rise[lane] = leader.rise[lane]
                 own.hardening[lane] = leader.hardening[lane]
             continue
         for lane in range(lanes):
             own.weighted[lane] = systems.usual * work.total[lane]
         for other in range(len(each)):
-            q, slip = systems.besides[s, other], each[other].slip
+            q = systems.besides[s, other]
+            slip = each[other].slip
             if q != ZERO:
                 for lane in range(lanes):
                     own.weighted[lane] += q * abs(slip[lane])
         for lane in range(LANES):
-            total, weighted = work.total[lane], larger(own.weighted[lane], ZERO)
+            total = work.total[lane]
+            weighted = larger(own.weighted[lane], ZERO)
             g, rise, h = harden(
                 law, own.start_rise[lane], work.start[TOTAL_SLIP, lane], total, weighted
             )
-            own.more_g[lane], own.rise[lane] = g - own.g[lane], rise
+            own.more_g[lane] = g - own.g[lane]
+            own.rise[lane] = rise
             own.hardening[lane] = h * weighted / (total + TINY)
 
 
@@ -184,7 +197,8 @@ def _eliminate_backstress(own: Record, C: Real, D: Real) -> None:
         damping = ONE / (ONE + D * abs(slip))
         back = (own.start_back[lane] + C * slip) * damping
         kinematic = larger((C - np.copysign(D, slip) * back) * damping, ZERO)
-        own.more_back[lane], own.kinematic[lane] = back - own.back[lane], kinematic
+        own.more_back[lane] = back - own.back[lane]
+        own.kinematic[lane] = kinematic
         own.slope[lane] /= ONE + own.slope[lane] * kinematic
 
 
@@ -201,14 +215,21 @@ def _linearise(work: Record, each: Records, systems: Systems, families: Families
         _, _, C, D = families[systems.family[s]]
         for i in range(3):
             _eliminate_backstress(each[s + i], C, D)
-        a, b, c, schmid = each[s], each[s + 1], each[s + 2], systems.schmid
-        p, q, r = schmid_of(schmid, s), schmid_of(schmid, s + 1), schmid_of(schmid, s + 2)
+        a = each[s]
+        b = each[s + 1]
+        c = each[s + 2]
+        schmid = systems.schmid
+        p = schmid_of(schmid, s)
+        q = schmid_of(schmid, s + 1)
+        r = schmid_of(schmid, s + 2)
         for lane in range(LANES):
             sums = algebra.plus_outer(algebra.symmetric(work.jacobian, lane), a.slope[lane], p)
             sums = algebra.plus_outer(algebra.plus_outer(sums, b.slope[lane], q), c.slope[lane], r)
             algebra.put_symmetric(work.jacobian, lane, sums)
         for lane in range(LANES):
-            u, v, w = _terms(a, lane), _terms(b, lane), _terms(c, lane)
+            u = _terms(a, lane)
+            v = _terms(b, lane)
+            w = _terms(c, lane)
             _add(work.lack, lane, (u[0], v[0], w[0]), p, q, r)
             _add(work.hardened, lane, (u[1], v[1], w[1]), p, q, r)
             _add(work.normal, lane, (u[2], v[2], w[2]), p, q, r)
@@ -219,7 +240,8 @@ def _linearise(work: Record, each: Records, systems: Systems, families: Families
 @inlined
 def _terms(own: Record, lane: int) -> Vector:
     """One system's part in `lack`, `hardened`, `normal`, `feedback` and `overdue`."""
-    ratio, slope = own.ratio[lane], own.slope[lane]
+    ratio = own.ratio[lane]
+    slope = own.slope[lane]
     sign = np.copysign(ONE, ratio)
     overdue = slope * (own.more_back[lane] + ratio * own.more_g[lane])
     hardened = slope * ratio * own.hardening[lane]
@@ -236,17 +258,21 @@ def _add(rows: Rows, lane: int, factors: Vector, p: Vector, q: Vector, r: Vector
 def _stress_step(work: Record, elastic: Elastic) -> None:
     """Solve for the steps of σ' and Γ. Set the stress at their end, and the tangent."""
     for lane in range(LANES):
-        stress, n = vector(work.iterate, lane), vector(work.normal, lane)
+        stress = vector(work.iterate, lane)
+        n = vector(work.normal, lane)
         jacobian = algebra.symmetric(work.jacobian, lane)
         a = algebra.inverse(algebra.plus_matrix(jacobian, ONE, elastic.compliance))
         lack = plus(vector(work.lack, lane), -ONE, times(elastic.compliance, stress))
-        an, hardened = times(a, n), vector(work.hardened, lane)
+        an = times(a, n)
+        hardened = vector(work.hardened, lane)
         pivot = larger(ONE + work.feedback[lane] - dot(an, hardened), LEAST_PIVOT)
         more_slip = (dot(an, lack) - work.overdue[lane]) / pivot
         step = times(a, plus(lack, more_slip, hardened))
         put(work.step, lane, step)
         put(work.stress, lane, plus(stress, ONE, step))
-        work.more_slip[lane], work.excess[lane], work.error[lane] = more_slip, ONE, ZERO
+        work.more_slip[lane] = more_slip
+        work.excess[lane] = ONE
+        work.error[lane] = ZERO
         # The exact tangent adds A·hardened ⊗ A·n / pivot. This is its symmetric likeness.
         likeness = dot(an, hardened) / (dot(an, n) + TINY)
         algebra.put_symmetric(work.tangent, lane, algebra.plus_outer(a, likeness / pivot, an))
@@ -256,18 +282,22 @@ def _stress_step(work: Record, elastic: Elastic) -> None:
 def _system_steps(work: Record, each: Records, systems: Systems, families: Families) -> None:
     """Complete the steps of g and χ, move the slips along, and judge the step's size."""
     for s in range(len(each)):
-        own, p, flow = each[s], schmid_of(systems.schmid, s), families[systems.family[s]].flow
+        own = each[s]
+        p = schmid_of(systems.schmid, s)
+        flow = families[systems.family[s]].flow
         steepness = flow.m / flow.knee**2
         for lane in range(LANES):
             more_g = own.more_g[lane] + own.hardening[lane] * work.more_slip[lane]
             drive = dot(p, vector(work.step, lane)) - own.more_back[lane] - own.ratio[lane] * more_g
             more_slip = own.slope[lane] * drive
             more_back = own.kinematic[lane] * more_slip
-            own.more_g[lane], own.change[lane] = more_g, (drive - more_back) * own.inverse[lane]
+            own.more_g[lane] = more_g
+            own.change[lane] = (drive - more_back) * own.inverse[lane]
             own.more_back[lane] += more_back
             own.slip[lane] += more_slip
         for lane in range(LANES):
-            ratio, change = own.ratio[lane], own.change[lane]
+            ratio = own.ratio[lane]
+            change = own.change[lane]
             # No resistance may lose more than half of itself in one step.
             excess = larger(
                 overshoot(abs(ratio), abs(ratio + change), flow),
@@ -314,15 +344,21 @@ def update(
     `start`, `state` and `guess` are (blocks, rows, LANES). With n systems, a state ends in n rises
     and n backstresses, and a guess has σ', n resistances and n backstresses.
     """
-    work, failed, n, lanes = scratch[0], 0, len(each), guess.shape[2]
+    work = scratch[0]
+    failed = 0
+    n = len(each)
+    lanes = guess.shape[2]
     for b in range(len(blocks)):
-        before, after, last = start[b], state[b], guess[b]
+        before = start[b]
+        after = state[b]
+        last = guess[b]
         copy_rows(before, work.start, RISE, lanes)
         copy_rows(last, work.iterate, 5, lanes)
         for s in range(n):
             own = each[s]
             for lane in range(lanes):
-                own.start_rise[lane], own.g[lane] = before[RISE + s, lane], last[5 + s, lane]
+                own.start_rise[lane] = before[RISE + s, lane]
+                own.g[lane] = last[5 + s, lane]
             for lane in range(lanes):
                 own.start_back[lane] = before[RISE + n + s, lane]
                 own.back[lane] = last[5 + n + s, lane]
@@ -347,7 +383,8 @@ def update(
         for s in range(n):
             own = each[s]
             for lane in range(lanes):
-                after[RISE + s, lane], last[5 + s, lane] = own.rise[lane], own.g[lane]
+                after[RISE + s, lane] = own.rise[lane]
+                last[5 + s, lane] = own.g[lane]
             for lane in range(lanes):
                 after[RISE + n + s, lane] = last[5 + n + s, lane] = own.back[lane]
     return failed

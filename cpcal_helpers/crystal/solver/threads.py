@@ -32,9 +32,11 @@ class Threads:
     """So many threads. One alone is the calling thread."""
 
     def __init__(self, size: int) -> None:
-        self.size, sums = size, np.zeros((size, 2))
+        self.size = size
+        sums = np.zeros((size, 2))
         # The calling thread takes no share: within a kernel, it could not pass on a Ctrl-C.
-        self._pool, address = ThreadPoolExecutor(size) if size > 1 else None, 0
+        self._pool = ThreadPoolExecutor(size) if size > 1 else None
+        address = 0
         if self._pool:
             self._barrier = Barrier(size)
             self._callback = ctypes.CFUNCTYPE(None)(partial(_wait, self._barrier))
@@ -87,7 +89,8 @@ def meet(member: Member) -> None:
 @inlined
 def totals(member: Member, first: float, second: float) -> tuple[float, float]:
     """Meet, and sum two numbers over the threads. They must meet again before the next sum."""
-    member.sums[member.place, 0], member.sums[member.place, 1] = first, second
+    member.sums[member.place, 0] = first
+    member.sums[member.place, 1] = second
     meet(member)
     first = second = 0.0
     for place in range(len(member.sums)):

@@ -29,7 +29,9 @@ def update(
     """
     work = scratch[0]
     for b in range(len(blocks)):
-        block, before, after = blocks[b], start[b], state[b]
+        block = blocks[b]
+        before = start[b]
+        after = state[b]
         for lane in range(LANES):
             strain = plus(vector(block.strain, lane), ONE, vector(block.increment, lane))
             volume = block.strain[VOLUME, lane] + block.increment[VOLUME, lane]

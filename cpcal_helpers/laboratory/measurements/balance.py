@@ -84,14 +84,16 @@ class Balance:
         """By a line against the applied stress: any gross fault, and any pressure to correct."""
         axis = self.axis
         known = np.isfinite(self.applied + self.mean[:, axis])
-        applied, mean = self.applied[known], self.mean[known]
+        applied = self.applied[known]
+        mean = self.mean[known]
         if (peak := np.abs(applied).max(initial=0)) < _LEAST_LOAD:
             return "", 0
         # An offset cannot be told from a factor unless the load varies.
         lever = applied - applied.mean() if np.ptp(applied) > peak / 2 else applied
         slopes = lever @ mean / (lever @ lever)
         # A grain's departure from the mean persists, so more steps do not average it out.
-        chance, misread = self._chance(peak)[known, axis].max(), ""
+        chance = self._chance(peak)[known, axis].max()
+        misread = ""
         if abs(slopes[axis] - 1) > _MISREAD + chance / peak:
             cause = _cause(slopes, axis, from_tables=self.from_tables)
             misread = f"The grains carry {slopes[axis]:.3g} times the applied stress. {cause}"
@@ -108,7 +110,8 @@ class Balance:
         peak = np.nan_to_num(np.abs(borne)).max()
         if peak < _LEAST_LOAD:
             return
-        along, normal = np.arange(6) == self.axis, np.arange(6) < 3
+        along = np.arange(6) == self.axis
+        normal = np.arange(6) < 3
         off = self.mean - self.expected - pressure * normal
         if self.relative:
             off = off - off[0]
@@ -158,7 +161,8 @@ def balance_of(
     steps: list[tuple[Integers, Floats]],
 ) -> Balance:
     """Each step has its grains' (k,) volumes and (k, 6) stresses, with gaps."""
-    means, errors = [], []
+    means = []
+    errors = []
     for volumes, stress in steps:
         weights = volumes[:, None] * np.isfinite(stress)
         with np.errstate(invalid="ignore"):

@@ -7,7 +7,8 @@ from scipy.spatial import KDTree
 from cpcal_helpers.common.arrays import Floats, Mask
 
 # A centroid is lonely if this neighbour is this many times as far as usual. A corner's can be too.
-_NEIGHBOUR, _LONELY = 5, 2.0
+_NEIGHBOUR = 5
+_LONELY = 2.0
 # A larger share is no mishap of the fit, but a zone of coarse grains.
 _MOST_STRAYS = 0.1
 
@@ -19,7 +20,8 @@ def grain_spacing(centroids: Floats) -> float:
 
 def strays(centroids: Floats) -> Mask:
     """Which of (n, 3) centroids are lonely, and over a grain's spacing outside the others' box."""
-    placed, lonely = np.isfinite(centroids).all(axis=1), np.zeros(len(centroids), bool)
+    placed = np.isfinite(centroids).all(axis=1)
+    lonely = np.zeros(len(centroids), bool)
     if placed.sum() <= _NEIGHBOUR:
         return lonely
     distance = KDTree(centroids[placed]).query(centroids[placed], [_NEIGHBOUR + 1])[0][:, 0]

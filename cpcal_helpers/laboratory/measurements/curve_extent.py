@@ -16,7 +16,8 @@ _SLACK = 3.0
 # A test is sought after at most this many returns to no load.
 _MOST_TRIES = 20
 # A fall by this share of the peak stress is no scatter, if it is also beyond the sensor's noise.
-_FALL, _NOISE_MULTIPLE = 0.03, 8.0
+_FALL = 0.03
+_NOISE_MULTIPLE = 8.0
 # A logger notices a break within this many rows.
 _LAST_ROWS = 3
 # A test that spends this share of its time at its peak stress is a creep test.
@@ -40,7 +41,8 @@ def start_of_test(record: Record) -> int:
         test = record[rows.start :].within(_FIRST_STRAIN)
         if len(loading) < 2 or runs_against_load(loading) or (line := elastic_line(test)) is None:
             continue
-        stress, strain = test.stress[0] - record.stress[0], test.strain[0] - record.strain[0]
+        stress = test.stress[0] - record.stress[0]
+        strain = test.strain[0] - record.strain[0]
         slack = abs(line.modulus * strain - stress)  # as the stress that it would take
         is_large = slack > max(LOADED * np.abs(test.stress).max(), _SLACK * abs(stress))
         return int(rows.start) if is_large and line.modulus > _STIFF else 0
@@ -61,7 +63,8 @@ def end_of_test(record: Record, modulus: float) -> tuple[int, str] | None:
     """The row of the last peak stress of a specimen that "broke" or "necked" after it."""
     peak = int(np.abs(record.stress).argmax())
     top = record.stress[peak]
-    share, stretch = record.stress / top, record.strain * modulus / top
+    share = record.stress / top
+    stretch = record.strain * modulus / top
     scatter = np.abs(np.diff(share[:-1], 2))
     fall = max(_FALL, _NOISE_MULTIPLE * float(np.median(scatter)) if scatter.size else 0.0)
     after = slice(peak, None)
@@ -96,7 +99,8 @@ def _lost(share: Floats, stretch: Floats) -> Mask:
 
 def _dropped_at_the_end(clock: Floats, share: Floats, stretch: Floats, fall: float) -> int:
     """How many last rows follow a sudden drop that is neither elastic nor the end of a hold."""
-    steps, count = np.diff(clock), 0
+    steps = np.diff(clock)
+    count = 0
     for back in range(1, min(_LAST_ROWS, len(share) - 3) + 1):
         direction = np.sign(share[-back - 1])
         drop, retreat = (direction * (x[-back - 1] - x[-back]) for x in (share, stretch))
@@ -143,7 +147,8 @@ def gaps_in_time(record: Record) -> tuple[Integers, Mask]:
 
     In a hold the strain stands and the stress relaxes, so a stress that grew tells of lost rows.
     """
-    steps, size = np.diff(record.clock), np.abs(record.stress)
+    steps = np.diff(record.clock)
+    size = np.abs(record.stress)
     beside = np.maximum(steps[:-2], steps[2:])
     is_long = (steps[1:-1] > _GAP * beside) & (steps[1:-1] > _GAP * np.median(steps))
     rows = 1 + np.flatnonzero(is_long & (beside > 0))

@@ -79,7 +79,8 @@ def _off_chord(clock: Floats, strain: Floats, start: int, end: int) -> Floats:
 
 def _simplify(clock: Floats, strain: Floats, tolerance: float) -> list[int]:
     """Split at the row furthest from the chord until none is beyond the tolerance."""
-    rows, pending = [0], [len(strain) - 1]
+    rows = [0]
+    pending = [len(strain) - 1]
     while pending:
         distance = _off_chord(clock, strain, rows[-1], pending[-1])
         if distance.max() > tolerance:
@@ -95,7 +96,8 @@ def _drop_false_unloads(
     """Where strain steps against a stress that does not answer, the extensometer slipped."""
     false = set()
     for start, end in pairwise(rows):
-        step, change = strain[end] - strain[start], stress[end] - stress[start]
+        step = strain[end] - strain[start]
+        change = stress[end] - stress[start]
         opposed = step * stress[start] < 0 and step * stress[end] < 0
         unanswered = change * np.sign(step) < _UNLOAD_SHARE * modulus * abs(step)
         if abs(step) > tolerance and opposed and unanswered:
@@ -104,7 +106,8 @@ def _drop_false_unloads(
 
 
 def _reversals(rows: list[int], strain: Floats, tolerance: float) -> list[int]:
-    kept, direction = [rows[0]], 0.0
+    kept = [rows[0]]
+    direction = 0.0
     for row in rows[1:]:
         step = strain[row] - strain[kept[-1]]
         if step * direction > 0:
@@ -133,12 +136,14 @@ def _meeting(
 
 def _fuse(rows: list[int], clock: Floats, strain: Floats, tolerance: float) -> list[int]:
     """Replace two corners that straddle a single one."""
-    rows, index = list(rows), 1
+    rows = list(rows)
+    index = 1
     while index < len(rows) - 2:
         start, first, second, end = rows[index - 1 : index + 3]
         corner = _meeting(clock, strain, [start, first], [second, end], tolerance)
         if corner is not None:
-            three, between = [start, corner, end], slice(first, second + 1)
+            three = [start, corner, end]
+            between = slice(first, second + 1)
             path = np.interp(clock[between], clock[three], strain[three])
             if np.abs(path - strain[between]).max() <= tolerance:
                 rows[index : index + 2] = [corner]
@@ -150,7 +155,8 @@ def _sharpen(rows: list[int], clock: Floats, strain: Floats, tolerance: float) -
     """Move each corner from the noisiest row near it to where its two lines meet."""
     rows = list(rows)
     for index in range(1, len(rows) - 1):
-        before, after = rows[index - 1 : index + 1], rows[index : index + 2]
+        before = rows[index - 1 : index + 1]
+        after = rows[index : index + 2]
         rows[index] = _meeting(clock, strain, before, after, tolerance) or rows[index]
     return rows
 

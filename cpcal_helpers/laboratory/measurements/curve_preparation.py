@@ -40,7 +40,8 @@ _KNEE_OFFSET = 3e-4
 # A machine that is set to turn at one strain turns within this multiple of it.
 _OVERSHOOT = 1.1
 # The points that are kept by default: in all, and at least for each leg of a cyclic test.
-_POINTS, _POINTS_PER_LEG = 40, 6
+_POINTS = 40
+_POINTS_PER_LEG = 6
 
 _NO_LOADING = (
     "the stress does not rise with the strain at the start; check the signs, curve.strain_column, "
@@ -128,7 +129,8 @@ def prepare_curve(
     curve: Curve, *, options: Preparation | None = None, is_finite: bool = False
 ) -> PreparedCurve:
     """Set the origin, cut, find the load path and thin. The stresses are readings, not averages."""
-    options, notes = options or Preparation(), list(curve.notes)
+    options = options or Preparation()
+    notes = list(curve.notes)
     timed = options.strain_rate is None
     warnings = list(curve.warnings)
     record, lead = _from_start(_complete_rows(curve, options), curve, options, notes)
@@ -187,7 +189,8 @@ def prepare_curve(
 
 def _complete_rows(curve: Curve, options: Preparation) -> Record:
     """The rows with all three values, between the stated times."""
-    rows, timed = np.arange(len(curve.strain)), options.strain_rate is None
+    rows = np.arange(len(curve.strain))
+    timed = options.strain_rate is None
     if timed and curve.time is None:
         raise InputError(f"{curve.path}: the file records no time; set curve.strain_rate (1/s)")
     clock = curve.time if timed and curve.time is not None else rows.astype(float)
@@ -210,7 +213,8 @@ def _from_start(
     first = start_of_test(record) if options.start_time is None else 0
     if not first and options.start_time is None:
         return record, 0.0
-    row, lead = record.row[first], float(record.strain[first])
+    row = record.row[first]
+    lead = float(record.strain[first])
     when = "" if curve.time is None else f", at {curve.time[row]:g} s"
     notes.append(
         f"The test starts on line {curve.line[row]}{when}. The strain of {lead:.2%} until then is "
@@ -234,7 +238,8 @@ def _with_loading(record: Record, curve: Curve, options: Preparation, notes: lis
         raise InputError(
             f"{curve.path}: the first row is not at full load; remove curve.loading_time"
         )
-    stress, strain = record.stress[0], record.strain
+    stress = record.stress[0]
+    strain = record.strain
     if options.modulus is not None:
         strain = strain - strain[0] + stress / options.modulus
     elif strain[0] / stress < 1 / _METAL_MODULI[1]:
@@ -290,11 +295,15 @@ def _origin(
     record: Record, line: ElasticLine, options: Preparation, notes: list[str], warnings: list[str]
 ) -> tuple[float, int]:
     """The shift that puts the strain's zero at zero stress, and the first row to use."""
-    strain, stress, peak = record.strain, record.stress, np.abs(record.stress).max()
+    strain = record.strain
+    stress = record.stress
+    peak = np.abs(record.stress).max()
     idle = np.flatnonzero((np.abs(stress) <= IDLE * peak) & (risen(stress) < LOADED))
-    first, shift = int(idle[-1]) if idle.size else 0, 0.0
+    first = int(idle[-1]) if idle.size else 0
+    shift = 0.0
     if options.remove_toe:
-        first, shift = max(first, line.first_row), -line.strain_at_zero
+        first = max(first, line.first_row)
+        shift = -line.strain_at_zero
         notes.append(f"Removed the toe below {stress[first]:.4g} MPa; strains move by {shift:.2g}.")
         return shift, first
     expected = stress[0] / line.modulus
@@ -336,7 +345,8 @@ def _lost_cycles(record: Record, bound: float) -> list[str]:
 
 
 def _remarks(curve: Curve, used: Record, modulus: float, options: Preparation) -> list[str]:
-    reached, whole = np.abs(used.strain).max(), np.nanmax(np.abs(curve.strain))
+    reached = np.abs(used.strain).max()
+    whole = np.nanmax(np.abs(curve.strain))
     rows = len(np.unique(used.row))  # An added loading repeats the first row's index.
     notes = [
         f"Used {rows} of {len(curve.strain)} rows: engineering strain up to {reached:.2%} of the "
@@ -384,9 +394,11 @@ def _on_path(
     times = record.clock[corners] - record.clock[corners[0]]
     if strain_rate is not None:
         times = np.append(0.0, np.abs(np.diff(levels)).cumsum()) / strain_rate
-    time, strain = np.full(len(record), np.nan), record.strain.copy()
+    time = np.full(len(record), np.nan)
+    strain = record.strain.copy()
     for index, (start, end) in enumerate(pairwise(corners)):
-        rows, step = slice(start + 1, end), levels[index + 1] - levels[index]
+        rows = slice(start + 1, end)
+        step = levels[index + 1] - levels[index]
         if step:
             share = (strain[rows] - levels[index]) / step
         else:
@@ -394,7 +406,8 @@ def _on_path(
             strain[rows] = levels[index]
         inside = np.where((share > 0) & (share < 1), share, np.nan)
         time[rows] = times[index] + inside * (times[index + 1] - times[index])
-    time[corners], strain[corners] = times, levels
+    time[corners] = times
+    strain[corners] = levels
     is_corner = np.isin(np.arange(len(time)), corners)
     # The path reaches its first reading from zero strain, at the rate of its first movement.
     rates = np.diff(levels) / np.diff(times)

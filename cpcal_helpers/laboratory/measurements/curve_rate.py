@@ -12,7 +12,8 @@ _FLOW = (1e-3, 6e-3)
 # The specimen is elastic up to this share of the stress at which that flow begins.
 _ELASTIC = 0.7
 # At m = 20, these ratios of rates are 6% and 2% in stress.
-_JUMP, _OTHER_RATE = 3.0, 1.5
+_JUMP = 3.0
+_OTHER_RATE = 1.5
 
 
 class Rates(NamedTuple):

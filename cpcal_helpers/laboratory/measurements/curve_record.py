@@ -9,9 +9,11 @@ import numpy as np
 from cpcal_helpers.common.arrays import Floats, Integers, Mask
 
 # A stress below the first share of the peak is no load, and one above the second is a real one.
-IDLE, LOADED = 0.05, 0.25
+IDLE = 0.05
+LOADED = 0.25
 # The elastic slope is the steepest over windows of this share of the peak stress, from these on.
-_WINDOW, _WINDOW_STARTS = 0.25, np.arange(0.0, 0.51, 0.05)
+_WINDOW = 0.25
+_WINDOW_STARTS = np.arange(0.0, 0.51, 0.05)
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,8 @@ def risen(stress: Floats) -> Floats:
 
 def elastic_line(record: Record) -> ElasticLine | None:
     """The steepest part of the first loading. None if the stress does not rise with the strain."""
-    share, lines = risen(record.stress), []
+    share = risen(record.stress)
+    lines = []
     for start in _WINDOW_STARTS:
         first = max(int(np.searchsorted(share, start, side="right")) - 1, 0)
         last = max(int(np.searchsorted(share, start + _WINDOW)), first + 1)

@@ -39,12 +39,18 @@ def thin(time: Floats, strain: Floats, is_corner: Mask, knee: float, points: int
 
 def _progress(time: Floats, strain: Floats, corners: Integers, knee: float) -> Floats:
     """(n,), increasing: fastest at the knee after each reversal, and at the start of each hold."""
-    time, strain = np.append(0.0, time), np.append(0.0, strain)
-    progress, direction, turned_at, to_knee = np.zeros(len(time)), 0.0, 0.0, knee
+    time = np.append(0.0, time)
+    strain = np.append(0.0, strain)
+    progress = np.zeros(len(time))
+    direction = 0.0
+    turned_at = 0.0
+    to_knee = knee
     for start, end in pairwise([0, *(corners + 1)]):
-        rows, heading = slice(start, end + 1), np.sign(strain[end] - strain[start])
+        rows = slice(start, end + 1)
+        heading = np.sign(strain[end] - strain[start])
         if heading * direction < 0:
-            turned_at, to_knee = strain[start], 2 * knee
+            turned_at = strain[start]
+            to_knee = 2 * knee
         if heading:
             direction = heading
             gain = np.arcsinh((np.abs(strain[rows] - turned_at) / to_knee - 1) / _KNEE_WIDTH)

@@ -8,7 +8,8 @@ from cpcal_helpers.laboratory.measurements.grain_matching import alike
 from cpcal_helpers.laboratory.readers.grains import GrainTable
 
 # Within this angle in degrees, and this share of the grains' spacing, two grains' spots overlap.
-_SAME_ANGLE, _SAME_PLACE = 0.5, 0.5
+_SAME_ANGLE = 0.5
+_SAME_PLACE = 0.5
 
 
 def distinct(table: GrainTable, symmetry: str | None) -> tuple[GrainTable, dict[int, int]]:
@@ -25,10 +26,12 @@ def distinct(table: GrainTable, symmetry: str | None) -> tuple[GrainTable, dict[
 
 def _originals(table: GrainTable, symmetries: list[str]) -> Integers:
     """For each row, that of its grain's best fit."""
-    original, centroid = np.arange(len(table)), table.centroid
+    original = np.arange(len(table))
+    centroid = table.centroid
     if centroid is None or not np.isfinite(centroid).all(axis=1).any():
         return original
-    rotations, rank = table.crystal_to_sample, _ranks(table)
+    rotations = table.crystal_to_sample
+    rank = _ranks(table)
     pairs = np.hstack([alike(rotations, rotations, name, _SAME_ANGLE)[:2] for name in symmetries])
     apart = np.linalg.norm(centroid[pairs[0]] - centroid[pairs[1]], axis=1)
     pairs = pairs[:, (apart <= _SAME_PLACE * grain_spacing(centroid)) & np.less(*rank[pairs])]

@@ -36,7 +36,8 @@ def alike(
 
     Angles are in degrees. Rotations θ apart have quaternions 2 sin(θ/4) apart.
     """
-    own, group = Rotation.from_matrix(first), symmetries(symmetry)
+    own = Rotation.from_matrix(first)
+    group = symmetries(symmetry)
     variants = np.stack([(own * group[n]).as_quat() for n in range(len(group))], axis=1)
     others = Rotation.from_matrix(second).as_quat()
     pairs = KDTree(variants.reshape(-1, 4), balanced_tree=False).sparse_distance_matrix(
@@ -91,8 +92,11 @@ class Tracker:
         max_distance: float | None = None,
         ids: Integers | None = None,
     ) -> None:
-        self._rotations, self._centroids = crystal_to_sample.copy(), centroids.copy()
-        self._symmetry, self._max_angle, self._max_distance = symmetry, max_angle, max_distance
+        self._rotations = crystal_to_sample.copy()
+        self._centroids = centroids.copy()
+        self._symmetry = symmetry
+        self._max_angle = max_angle
+        self._max_distance = max_distance
         self._id_of: dict[int, int] = {} if ids is None else dict(enumerate(ids.tolist()))
 
     @property
@@ -115,7 +119,8 @@ class Tracker:
         `row_of` has the row of each id. Ids count if they prove stable, or with `trust_ids`.
         """
         centroids = np.full((len(crystal_to_sample), 3), np.nan) if centroids is None else centroids
-        row_of, partner = row_of or {}, np.full(len(self._symmetry), -1)
+        row_of = row_of or {}
+        partner = np.full(len(self._symmetry), -1)
         known, row, shift = self._nearest(crystal_to_sample, centroids)
         partner[known] = row
 
@@ -127,7 +132,8 @@ class Tracker:
         if trust_ids or agreement >= _STABLE:
             known, turned = self._namesakes(crystal_to_sample, namesake)
             partner[np.isin(partner, namesake[known])] = -1
-            partner[known], by_id = namesake[known], len(known)
+            partner[known] = namesake[known]
+            by_id = len(known)
         else:
             self._id_of = {}
 
@@ -160,8 +166,10 @@ class Tracker:
             place, *rest = alike(self._rotations[own], crystal_to_sample, name, self._max_angle)
             found.append((own[place], *rest))
         known, row, angle = map(np.concatenate, zip(*found, strict=True))
-        offset, shift = centroids[row] - self._centroids[known], None
-        placed, distance = np.isfinite(offset).all(axis=1), np.zeros(len(known))
+        offset = centroids[row] - self._centroids[known]
+        shift = None
+        placed = np.isfinite(offset).all(axis=1)
+        distance = np.zeros(len(known))
         if placed.any():
             sure = placed & _beyond_doubt(known, row, angle)
             shift = np.median(offset[sure], 0) if sure.sum() >= _LEAST_PAIRS else np.zeros(3)
@@ -188,7 +196,8 @@ class Tracker:
 
     def _angles(self, known: Integers, crystal_to_sample: Floats) -> Floats:
         """The misorientation of each known grain from its own one of the rotations, in degrees."""
-        between, cosine = self._rotations[known].mT @ crystal_to_sample, np.ones(len(known))
+        between = self._rotations[known].mT @ crystal_to_sample
+        cosine = np.ones(len(known))
         for name in np.unique(self._symmetry[known]):
             own = self._symmetry[known] == name
             products = Rotation.from_matrix(between[own]).as_quat() @ symmetries(name).as_quat().T

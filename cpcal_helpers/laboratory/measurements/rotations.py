@@ -13,8 +13,10 @@ def rotation_vectors(before: Floats, after: Floats, symmetry: Sequence[str]) -> 
     """(n, 3), in degrees and the sample's frame: the least turns between (n, 3, 3) orientations."""
     vectors = np.empty((len(before), 3))
     for name in set(symmetry):
-        own, group = np.equal(symmetry, name), symmetries(name)
-        first, last = Rotation.from_matrix(before[own]), Rotation.from_matrix(after[own])
+        own = np.equal(symmetry, name)
+        group = symmetries(name)
+        first = Rotation.from_matrix(before[own])
+        last = Rotation.from_matrix(after[own])
         nearest = np.abs((last.inv() * first).as_quat() @ group.as_quat().T).argmax(axis=1)
         vectors[own] = (last * group[nearest] * first.inv()).as_rotvec(degrees=True)
     return vectors

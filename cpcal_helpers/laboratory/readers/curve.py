@@ -189,7 +189,8 @@ def _join(blocks: list[Block]) -> list[Block]:
 
 def _check_widths(block: Block) -> None:
     """Refuse rows whose values may have slipped into other columns."""
-    table, width = block.table, len(block.columns)
+    table = block.table
+    width = len(block.columns)
     if table.separator == " " and block.header and width != block.rows[0].width:
         problem = f"{width} names stand above {block.rows[0].width} values; quote names with spaces"
         raise table.error(block.header, problem)
@@ -202,7 +203,8 @@ def _check_widths(block: Block) -> None:
 
 def _sizes(tables: list[Table], block: Block) -> list[Size]:
     """Sizes just above the record, or else further up, or else on another sheet."""
-    table, first = block.table, (block.header or block.rows[0]).line
+    table = block.table
+    first = (block.header or block.rows[0]).line
     sizes = find_sizes(table, block.preamble[-_PREAMBLE_ROWS:])
     earlier = [row for row in table.rows[:_PREAMBLE_ROWS] if row.line < first]
     # Above a second record lie the first one's sizes.
@@ -220,7 +222,8 @@ def _as_engineering(
     """Undo true measures, at constant volume."""
 
     def is_true(channel: str) -> bool:
-        column, stated = channels.chosen.get(channel), channels.options.measure
+        column = channels.chosen.get(channel)
+        stated = channels.options.measure
         if column is None:
             return False
         unit = channels.options.unit(channel) or column.unit

@@ -62,7 +62,8 @@ class Channels:
         if column is None:
             return None
         self.chosen[channel] = column
-        values, unit = self._numbers(column), self.options.unit(channel) or column.unit
+        values = self._numbers(column)
+        unit = self.options.unit(channel) or column.unit
         if unit is None and column.quantity == "strain" and _is_ratio(values, stress):
             unit = find_unit("mm/mm")
             self.notes.append("The strain has no unit; only as a ratio is the slope a metal's.")
@@ -72,12 +73,15 @@ class Channels:
             raise OpenQuestionError(
                 f"{column} states no known unit: set curve.{channel}_unit ({known})"
             )
-        note, values = f"{channel.capitalize()} is {column}, in {unit.name}", values * unit.factor
+        note = f"{channel.capitalize()} is {column}, in {unit.name}"
+        values = values * unit.factor
         if unit.quantity == "travel" and abs(_first(values)) > _range(values):
-            note, values = f"{note}, counted from its first reading", values - _first(values)
+            note = f"{note}, counted from its first reading"
+            values = values - _first(values)
         if unit.quantity in ("force", "travel"):
             size, origin = self._size(unit.quantity, column)
-            note, values = f"{note}, divided by {origin}", values / size
+            note = f"{note}, divided by {origin}"
+            values = values / size
         elif self._stated_size(channel) is not None:
             note += "; the stated size of the specimen is not needed"
         self.notes.append(f"{note}.")
@@ -149,7 +153,8 @@ class Channels:
 
     def _ignores(self, column: Column, load: Floats | None) -> bool:
         """Whether a strain or travel is noise, or moves less than a diamond would."""
-        values, unit = self._numbers(column), self.options.unit("strain") or column.unit
+        values = self._numbers(column)
+        unit = self.options.unit("strain") or column.unit
         if load is None or unit is None:
             return _is_noise(values, load)
         lengths = self._sizes("travel", column) if unit.quantity == "travel" else [(1.0, "")]
@@ -159,7 +164,8 @@ class Channels:
 
     def _rank(self, channel: str, column: Column) -> tuple[int, ...]:
         """Lower is better. Columns of equal rank are left to the user."""
-        stated, is_raw = self.options.unit(channel), column.quantity in ("force", "travel")
+        stated = self.options.unit(channel)
+        is_raw = column.quantity in ("force", "travel")
         is_complete = (stated or column.unit) is not None
         if is_raw:
             is_complete &= len(self._sizes(str(column.quantity), column)) == 1
@@ -175,7 +181,8 @@ class Channels:
         )
 
     def _look_up(self, channel: str, stated: str | int) -> Column:
-        columns, key = self.block.columns, f"curve.{channel}_column"
+        columns = self.block.columns
+        key = f"curve.{channel}_column"
         if isinstance(stated, int):
             found = [column for column in columns if column.index + 1 == stated]
             problem = f"expected a number from 1 to {len(columns)}, found {stated}"
@@ -199,7 +206,8 @@ class Channels:
 
     def _numbers(self, column: Column) -> Floats:
         if column.index not in self._values:
-            table, rows = self.block.table, self.block.rows
+            table = self.block.table
+            rows = self.block.rows
             cells = (row.cell(column.index) for row in rows)
             if all(cell.endswith("%") or is_gap(cell) for cell in cells):
                 rows = [Row(row.line, tuple(c.rstrip("% ") for c in row.cells)) for row in rows]
@@ -246,9 +254,12 @@ class Channels:
 
     def _size(self, quantity: str, column: Column) -> tuple[float, str]:
         """The area or gauge length that divides a column, and words for it."""
-        name, unit, key = "gauge length", "mm", "curve.gauge_length (mm)"
+        name = "gauge length"
+        unit = "mm"
+        key = "curve.gauge_length (mm)"
         if quantity == "force":
-            name, unit = "area", "mm²"
+            name = "area"
+            unit = "mm²"
             key = "curve.area (mm²), curve.diameter, or curve.width and curve.thickness (mm)"
         sizes = self._sizes(quantity, column)
         words = [f"{value:.6g} {unit} ({origin})" for value, origin in sizes]
@@ -271,7 +282,8 @@ def _is_noise(values: Floats, load: Floats | None) -> bool:
     """Whether a signal jumps about from row to row, with no regard to a load that varies."""
     if load is None or (both := np.isfinite(values + load)).sum() < _FEWEST_FOR_NOISE:
         return False
-    values, load = values[both], load[both]
+    values = values[both]
+    load = load[both]
     if not (np.ptp(values) and np.ptp(load)):
         return False
     is_rough = np.var(np.diff(values)) > 0.5 * np.var(values)
@@ -282,7 +294,8 @@ def _area_changes(force: Floats, strain: Floats, stress: Floats) -> bool:
     """Whether force over stress moves with the strain, in the rows that bear a real load."""
     size = np.nan_to_num(np.abs(stress))
     loaded = (size > max(size.max() / 4, 1e-6)) & np.isfinite(force + strain)
-    area, strain = force[loaded] / stress[loaded], strain[loaded]
+    area = force[loaded] / stress[loaded]
+    strain = strain[loaded]
     if len(area) < _FEWEST_FOR_NOISE or not np.ptp(strain):
         return False
     low, high = np.percentile(np.abs(area), [5, 95])
@@ -293,7 +306,8 @@ def _is_ratio(strain: Floats, stress: Floats | None) -> bool:
     """Whether the secant to a third of the peak stress has a slope that rules out percent."""
     if stress is None or not (both := np.isfinite(strain + stress)).any():
         return False
-    strain, stress = strain[both] - strain[both][0], stress[both] - stress[both][0]
+    strain = strain[both] - strain[both][0]
+    stress = stress[both] - stress[both][0]
     row = (np.abs(stress) >= np.abs(stress).max() / 3).argmax()
     low, high = (modulus * abs(strain[row]) for modulus in _RATIO_MODULI)
     return bool(low < abs(stress[row]) < high)

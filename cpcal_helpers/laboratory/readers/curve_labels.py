@@ -10,7 +10,9 @@ import unicodedata
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
-_POUND_FORCE, _KILOGRAM_FORCE, _INCH = 4.4482216152605, 9.80665, 25.4
+_POUND_FORCE = 4.4482216152605
+_KILOGRAM_FORCE = 9.80665
+_INCH = 25.4
 _PSI = _POUND_FORCE / _INCH**2
 
 # Factors to MPa, N, a plain ratio, mm, mm² and s. Spellings of one unit share an entry.
@@ -136,7 +138,8 @@ def split_unit(label: str) -> tuple[str, Unit | None]:
         if match[1].strip() != "1" and (unit := find_unit(match[1])):
             return label[: match.start()] + label[match.end() :], unit
     for match in re.finditer(r"[\s_/,]+", label):
-        name, rest = label[: match.start()], label[match.end() :]
+        name = label[: match.start()]
+        rest = label[match.end() :]
         # "Strain 1" is a channel, and a name that ends in a slash may be that of a rate.
         is_rate = "/" in match[0] and find_unit(re.split(r"[\s_(\[]", name)[-1])
         if not is_rate and rest not in ("1", "-") and (unit := find_unit(rest.replace("_", "/"))):

@@ -82,7 +82,8 @@ def _is_data(row: Row) -> bool:
     if row.is_comment:
         return False
     others = [cell for cell in row.cells if not is_number(cell)]
-    numbers, words = len(row.cells) - len(others), [cell for cell in others if not is_gap(cell)]
+    numbers = len(row.cells) - len(others)
+    words = [cell for cell in others if not is_gap(cell)]
     if not words:
         return numbers > 0
     return numbers > 1 and 2 * numbers > len(words) and not any(map(_is_stated_unit, words))
@@ -165,7 +166,9 @@ def _lift_units(block: Block) -> None:
 
 def _trim(block: Block) -> None:
     """Leave out a footer, and a last row that was cut while it was written."""
-    table, rows, numeric = block.table, block.rows, block.numeric_columns()
+    table = block.table
+    rows = block.rows
+    numeric = block.numeric_columns()
     block.notes += [
         f"Left out {column}, which does not hold plain numbers."
         for column in block.columns

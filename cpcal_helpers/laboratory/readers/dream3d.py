@@ -92,7 +92,8 @@ def _choose_grid(
 
 def _grids_of(image: h5py.Group) -> list[_Grid]:
     if "_DIMENSIONS" in image.attrs and "_SPACING" in image.attrs:
-        sizes, edges = image.attrs["_DIMENSIONS"], image.attrs["_SPACING"]
+        sizes = image.attrs["_DIMENSIONS"]
+        edges = image.attrs["_SPACING"]
     elif "_SIMPL_GEOMETRY/DIMENSIONS" in image and "_SIMPL_GEOMETRY/SPACING" in image:
         sizes, edges = (_load(image[f"_SIMPL_GEOMETRY/{key}"]) for key in ("DIMENSIONS", "SPACING"))
     else:

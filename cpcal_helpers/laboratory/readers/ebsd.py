@@ -46,7 +46,8 @@ def read_ang(path: Path, *, angle_unit: AngleUnit | None = None) -> Voxels:
     odd, even, count = (_count(facts.get(key)) for key in ("NCOLS_ODD", "NCOLS_EVEN", "NROWS"))
     _require_count(table, rows, odd * (-(-count // 2)) + (even or odd) * (count // 2), "NROWS")
 
-    symmetry, number = {}, 1
+    symmetry = {}
+    number = 1
     for key, *values in filter(None, head):
         if key == "Phase" and values and values[0].isdecimal():
             number = int(values[0])
@@ -67,7 +68,8 @@ def read_ctf(path: Path, *, angle_unit: AngleUnit | None = None) -> Voxels:
     at = next((n for n, row in enumerate(table.rows) if "Euler1" in row.cells), None)
     if at is None:
         raise table.error(None, "expected the row of names Phase, X, Y, Euler1, Euler2, Euler3")
-    header, rows = table.rows[at], list(table.rows[at + 1 :])
+    header = table.rows[at]
+    rows = list(table.rows[at + 1 :])
     # Other programs leave out the last columns, of quality, but keep their names.
     needed = [n for n, name in enumerate(header.cells, 1) if name.startswith("Euler")]
     is_short = bool(rows) and needed[-1] < rows[0].width < header.width
@@ -90,7 +92,8 @@ def read_ctf(path: Path, *, angle_unit: AngleUnit | None = None) -> Voxels:
         number: _OXFORD.get(group := _laue_group(row), f"Oxford's Laue group {group}")
         for number, row in enumerate(table.rows[listed + 1 : at], 1)
     }
-    phase, euler = column("Phase"), np.column_stack([column(f"Euler{n}") for n in (1, 2, 3)])
+    phase = column("Phase")
+    euler = np.column_stack([column(f"Euler{n}") for n in (1, 2, 3)])
     rotations = _rotations(table, rows, euler, phase < 1, angle_unit, usual="degrees")
     places = [column(axis) for axis in "XYZ" if axis != "Z" or axis in header.cells]
     return _on_grid(table, rows, places, phase, rotations, phase < 1, symmetry)
@@ -171,7 +174,8 @@ def _on_grid(
     across, down = ranks[:2]
     notes = []
     if is_hexagonal := across.max() > 1 and down.any() and not np.ptp((across + down) % 2):
-        ranks[0], steps[0] = across // 2, 2 * steps[0]
+        ranks[0] = across // 2
+        steps[0] = 2 * steps[0]
         notes.append("The grid is hexagonal; every other row was moved by half a step.")
     shape = [int(rank.max()) + 1 for rank in ranks] + [1] * (3 - len(ranks))
     limits.require_grid(shape, table.path)

@@ -53,7 +53,8 @@ def read_fitallb(table: Table, options: GrainOptions) -> GrainTable:
         rotation = rotation @ from_bunge(np.array([-30.0, 0, 0]), "degrees")
     elif options.symmetry is None:
         notes.append("The file names no symmetry; if it is hexagonal, set grains.symmetry.")
-    centroid, named = columns(["x", "y", "z"]), [name for name in _IDS if name in names]
+    centroid = columns(["x", "y", "z"])
+    named = [name for name in _IDS if name in names]
     ids = [table.integer(row, names.index(name), name) for name in named[:1] for row in rows]
     return GrainTable(
         path=table.path,

@@ -8,7 +8,8 @@ from pathlib import Path
 from cpcal_helpers.common.errors import InputError
 from cpcal_helpers.laboratory.readers.text import read_bytes
 
-_TEXT, _MAP = "export the record as text or xlsx", "export the map as .ang or .ctf"
+_TEXT = "export the record as text or xlsx"
+_MAP = "export the map as .ang or .ctf"
 _GRID = "bring EVPFFT text, DREAM.3D, DAMASK's .vti or Neper's .tesr"
 _GRAINS = "bring the table of fitted grains"
 _TEXTURE = "a list of orientations (VPSC's texture format)", "name it under [texture]"

@@ -57,7 +57,8 @@ def read_imaged11(table: Table, options: GrainOptions) -> GrainTable:
             problem = "expected three right-handed lattice vectors from this line on"
             raise table.error(grains[wrong.argmax()].vectors[0], problem)
         rotation, strain = rotation_and_strain(vectors @ np.linalg.inv(free))
-    centroid, peaks = _facts(table, grains, "translation", 3), _facts(table, grains, "npks", 1)
+    centroid = _facts(table, grains, "translation", 3)
+    peaks = _facts(table, grains, "npks", 1)
     note = "The file holds no strains: they need grains.cell or grains.cell_file."
     if reference is not None:
         note = f"Strains are those of each grain's cell against {reference.tolist()}."

@@ -204,7 +204,8 @@ def _describe_grains(facts: Facts) -> list[str]:
 
 
 def _describe_texture(facts: Facts) -> list[str]:
-    count, grains = facts["orientations"], facts["effective_grains"]
+    count = facts["orientations"]
+    grains = facts["effective_grains"]
     return [f"A texture of {count} orientations, which weigh as {grains:.0f} equal grains do."]
 
 

@@ -65,7 +65,8 @@ class Label(NamedTuple):
         if len(planes) > 1:
             raise ValueError(f"the header '{header[:60]}' could name {len(planes)} reflections")
         rest = _PLANE.sub(" ", rest).strip()
-        column, words = Column.from_header(0, rest), fold(rest)
+        column = Column.from_header(0, rest)
+        words = fold(rest)
         bare = re.sub(r"\s*[(\[](?!a[)\]]).*|\s+-$", "", words) if words[:1].isalpha() else words
         roles = (
             role
@@ -74,7 +75,8 @@ class Label(NamedTuple):
             if re.search(found, each)
         )
         role = next(roles, None)
-        quantity, factor = column.quantity, column.unit.factor if column.unit else 1.0
+        quantity = column.quantity
+        factor = column.unit.factor if column.unit else 1.0
         if quantity == "stress" and role in (None, "error") and (column.unit or "stress" in words):
             role = "" if role == "error" and not re.search("sig|σ", words) else "stress"
         elif role is None and quantity in ("time", "strain"):

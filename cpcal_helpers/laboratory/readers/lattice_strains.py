@@ -231,7 +231,8 @@ def _series(table: Table, row: Row, columns: _Columns) -> Iterator[Any]:
 def _convert(table: Table, rows: pd.DataFrame, stated: str | None) -> str:
     """Turn the values and errors into plain strains, unless they are spacings. Returns the unit."""
     units = set(rows["value_unit"]) - {""}
-    largest, usual = rows["value"].abs().max(), rows["value"].abs().median()
+    largest = rows["value"].abs().max()
+    usual = rows["value"].abs().median()
     if stated is None and len(units) != 1:
         spans = rows.groupby([rows[key].map(repr) for key in ("plane", "direction")])["value"].agg(
             np.ptp

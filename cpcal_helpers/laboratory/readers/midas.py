@@ -49,8 +49,10 @@ def read_midas(table: Table, options: GrainOptions) -> GrainTable:
         rotation = np.where(hexagonal[:, None, None], turned, rotation)
         notes.append("Hexagonal crystals are turned 30° about c, from a* along x to a along x.")
     scale = options.micrometres(usual_unit="um")
-    centroid, radius = columns.optional(["X", "Y", "Z"]), columns.single("GrainRadius")
-    place, rows = columns.places.get("grainid", columns.places.get("id")), columns.rows
+    centroid = columns.optional(["X", "Y", "Z"])
+    radius = columns.single("GrainRadius")
+    place = columns.places.get("grainid", columns.places.get("id"))
+    rows = columns.rows
     return GrainTable(
         path=table.path,
         format="MIDAS",
@@ -140,7 +142,8 @@ def _nearest_rotations(columns: _Columns, matrices: Floats) -> Floats:
 def _strain(
     columns: _Columns, rotation: Floats, options: GrainOptions, notes: list[str]
 ) -> Floats | None:
-    reference, cells = stated_cell(options), columns.optional(_CELL)
+    reference = stated_cell(options)
+    cells = columns.optional(_CELL)
     written = _written_strain(columns, options)
     if written is not None and (reference is None or cells is None):
         if reference is not None:
@@ -176,7 +179,8 @@ def _written_strain(columns: _Columns, options: GrainOptions) -> Floats | None:
 def _is_hexagonal(columns: _Columns, options: GrainOptions) -> np.ndarray | None:
     """(n,), or None if nothing says. MIDAS builds its crystal frame on the reciprocal cell."""
     groups = [int(numbers[0]) for numbers in columns.stated("SpaceGroup") if numbers[0] < 1e3]
-    everywhere, reference = np.ones(len(columns.rows), dtype=bool), stated_cell(options)
+    everywhere = np.ones(len(columns.rows), dtype=bool)
+    reference = stated_cell(options)
     if (gamma := columns.single("gamma")) is not None:
         return np.abs(gamma - 120) < 5
     if options.symmetry is not None:

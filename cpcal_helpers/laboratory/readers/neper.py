@@ -64,7 +64,8 @@ class _Cursor:
 
     def text(self) -> bytes:
         """Everything up to the next keyword."""
-        start, stop = self.at, self.data.find(b"*", self.at)
+        start = self.at
+        stop = self.data.find(b"*", self.at)
         self.at = stop if stop >= 0 else len(self.data)
         return self.data[start : self.at]
 
@@ -73,12 +74,14 @@ class _Cursor:
         if name := self.take(_FILE):
             if dtype is None:
                 return parse_numbers(read_text(self.folder / name).encode(), count, name)
-            block, what = read_bytes(self.folder / name), name
+            block = read_bytes(self.folder / name)
+            what = name
         elif dtype is None:
             return parse_numbers(self.text(), count, what)
         else:
             self.take(_LINE_END)
-            start, self.at = self.at, self.at + count * np.dtype(dtype).itemsize
+            start = self.at
+            self.at = self.at + count * np.dtype(dtype).itemsize
             block = self.data[start : self.at] if _KEYWORD.match(self.data, self.at) else b""
         if len(block) != count * np.dtype(dtype).itemsize:
             raise InputError(f"{what}: expected {count} values of {np.dtype(dtype).itemsize} bytes")
@@ -119,7 +122,8 @@ def _read(cursor: _Cursor) -> Voxels:
             raise InputError(f"**data has the unknown format {encoding[:20]!r}; {hint}")
         cell = _counts(cursor.values(count, _CELL_TYPES.get(encoding), "**data"), "**data")
     else:
-        cell, cursor.at = np.ones(count, np.int64), cursor.at - len(keyword)
+        cell = np.ones(count, np.int64)
+        cursor.at = cursor.at - len(keyword)
     grain, phase, row = _cells(head, cell)
     bad = cell == 0
     descriptor = ""

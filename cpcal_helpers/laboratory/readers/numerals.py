@@ -67,7 +67,8 @@ class Numerals:
     @classmethod
     def shown_by(cls, cells: Iterable[str], *, default: str | None) -> Self:
         """The convention of those cells that can be read in only one way."""
-        marks, grouped = set(), False
+        marks = set()
+        grouped = False
         for text in map(_respell, cells):
             if _EITHER.fullmatch(text):
                 continue

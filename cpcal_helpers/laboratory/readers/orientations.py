@@ -38,14 +38,20 @@ def is_orientation_list(table: Table) -> bool:
 
 def read_orientations(table: Table, angle_unit: AngleUnit | None = None) -> Orientations:
     """A table without names holds three angles in each row, and perhaps a weight."""
-    convention, places, weight, phase, unit = "B", [0, 1, 2], None, None, angle_unit
+    convention = "B"
+    places = [0, 1, 2]
+    weight = None
+    phase = None
+    unit = angle_unit
     if (header := _vpsc_header(table)) is not None:
         convention, rows = _vpsc_rows(table, header)
-        weight, unit = 3, unit or "degrees"
+        weight = 3
+        unit = unit or "degrees"
     elif (header := _named_header(table)) is not None:
         rows = [row for row in table.rows if row.line > header.line and not row.is_comment]
         *found, weight, phase = (_place(header, name) for name in (*_ANGLES, _WEIGHT, "phase(id)?"))
-        places, said = [place or 0 for place in found], " ".join(header.cells).lower()
+        places = [place or 0 for place in found]
+        said = " ".join(header.cells).lower()
         unit = unit or ("radians" if re.search(r"[(\[_ ]rad", said) else None)
         unit = unit or ("degrees" if re.search(r"[(\[_ ]deg|°", said) else None)
         for row in rows:
@@ -91,7 +97,8 @@ def _vpsc_match(row: Row) -> re.Match[str] | None:
 
 
 def _vpsc_rows(table: Table, header: Row) -> tuple[str, list[Row]]:
-    stated, rows = _vpsc_match(header), [row for row in table.rows if row.line > header.line]
+    stated = _vpsc_match(header)
+    rows = [row for row in table.rows if row.line > header.line]
     assert stated
     if again := next((row for row in rows if _vpsc_match(row)), None):
         raise table.error(again, "a second texture starts here; expected one in a file")

@@ -28,9 +28,11 @@ def find_grains(voxels: Voxels, angle: float) -> Voxels:
         return voxels
     edges = [edge or 1.0 for edge in voxels.spacing]
     nearest = tuple(distance_transform_edt(voxels.bad, edges, False, True))
-    phase, row = voxels.phase[nearest].ravel(), voxels.orientation[nearest].ravel()
+    phase = voxels.phase[nearest].ravel()
+    row = voxels.orientation[nearest].ravel()
     index = np.arange(phase.size).reshape(voxels.bad.shape)
-    turns, pairs = Rotation.from_matrix(voxels.crystal_to_sample), []
+    turns = Rotation.from_matrix(voxels.crystal_to_sample)
+    pairs = []
     for axis in range(3):
         one, other = (np.delete(index, end, axis).ravel() for end in (-1, 0))
         for own in np.unique(phase).tolist():

@@ -129,12 +129,14 @@ def _kind(label: str) -> str | None:
 
 def _listed(row: Row) -> Iterator[tuple[str, str, Unit | None, int]]:
     """Label, number, unit and line of "Width: 5 mm" or "Width (mm); 5", perhaps several."""
-    text, start = " ".join(row.cells)[:_LONGEST_LINE].strip(), 0
+    text = " ".join(row.cells)[:_LONGEST_LINE].strip()
+    start = 0
     for number in _NUMBER.finditer(text):
         if number.start() < start:
             continue
         label, unit = split_unit(text[start : number.start()].strip(" :=,;"))
-        after, end = _UNIT_AFTER.match(text, number.end()), number.end()
+        after = _UNIT_AFTER.match(text, number.end())
+        end = number.end()
         if after and is_number(after[1]):
             return  # A row of values, or a decimal comma taken for a separator.
         if unit is None and after and (unit := find_unit(after[1])):
@@ -154,7 +156,8 @@ def _tabulated(
             if any(map(find_unit, row.cells)):
                 units = row
             else:
-                names, units = row, Row(0, ())
+                names = row
+                units = Row(0, ())
         elif names.width > 1 and row.width == names.width and specimen in (None, row.cells[0]):
             for index, cell in enumerate(row.cells):
                 label, unit = split_unit(names.cell(index)[:_LONGEST_LINE])

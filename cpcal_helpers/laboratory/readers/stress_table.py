@@ -12,7 +12,8 @@ from cpcal_helpers.laboratory.readers.numerals import is_number
 from cpcal_helpers.laboratory.readers.table import Row, Table, read_tables
 
 _STRESSES = ("s11", "s22", "s33", "s23", "s13", "s12")
-_ANGLES, _TURNS = ("phi1", "phi", "phi2"), ("r1", "r2", "r3")
+_ANGLES = ("phi1", "phi", "phi2")
+_TURNS = ("r1", "r2", "r3")
 _USUAL = ("time", "strain", "grain", *_STRESSES)
 _COLUMNS = (*_USUAL, *_ANGLES, *_TURNS, "experiment")
 
@@ -164,7 +165,9 @@ def _refuse_repeats(
     times = data.time.tolist()
     experiments = [""] * len(rows) if data.experiment is None else data.experiment.tolist()
     for index, component in np.argwhere(~np.isnan(data.stress)).tolist():
-        row, time, grain = rows[index], times[index], grains[index]
+        row = rows[index]
+        time = times[index]
+        grain = grains[index]
         line = first_line.setdefault((experiments[index], time, grain, component), row.line)
         if line != row.line:
             owner = "the mean" if grain is None else f"grain {grain}"

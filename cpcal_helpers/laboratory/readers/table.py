@@ -26,7 +26,8 @@ from cpcal_helpers.laboratory.readers.workbook import is_workbook, read_workbook
 
 # This admits a record of two million rows and ten columns.
 MAX_TEXT_CELLS = 25_000_000
-_BYTES_PER_CELL, _BYTES_PER_LINE = 70, 300
+_BYTES_PER_CELL = 70
+_BYTES_PER_LINE = 300
 # No table has a line this long, and a bound keeps the search for its separator short.
 MAX_LINE_LENGTH = 100_000
 
@@ -164,7 +165,8 @@ def read_tables(
     """
     path = Path(path)
     sheets: dict[str | None, tuple[Row, ...]]
-    separator, terminated = None, True
+    separator = None
+    terminated = True
     with naming_foreign(path):
         if is_workbook(path):
             found = read_workbook(path).items()
@@ -172,7 +174,8 @@ def read_tables(
         else:
             text = read_text(path)
             separator, rows = _split_text(text, path)
-            sheets, terminated = {None: rows}, text[-MAX_LINE_LENGTH:].rstrip(" \t").endswith("\n")
+            sheets = {None: rows}
+            terminated = text[-MAX_LINE_LENGTH:].rstrip(" \t").endswith("\n")
     tables = [
         Table(
             path=path,
@@ -198,12 +201,14 @@ def _split_text(text: str, path: Path) -> tuple[str, tuple[Row, ...]]:
         if len(line) > MAX_LINE_LENGTH:
             raise InputError(f"{path}, line {number}: over {MAX_LINE_LENGTH:,} characters long")
     if lines and (stated := _SEPARATOR_LINE.fullmatch(lines[0][1])):
-        separator, lines = stated[1], lines[1:]
+        separator = stated[1]
+        lines = lines[1:]
     else:
         separator = _find_separator([line for _, line in lines])
     if separator not in ' "' and '"' in text:
         lines = list(_with_quoted_breaks(lines, separator))
-    rows, count = [], 0
+    rows = []
+    count = 0
     for number, line in lines:
         cells = _split_line(line, separator)
         if (count := count + len(cells)) > MAX_TEXT_CELLS:
@@ -244,9 +249,11 @@ def _with_quoted_breaks(lines: list[tuple[int, str]], separator: str) -> Iterato
             more = lines[ahead][1] if ahead < len(lines) else ""
             if not more or sum(map(is_number, more.partition('"')[0].split(separator))) > 1:
                 break
-            joined, ahead = f"{joined} {more}", ahead + 1
+            joined = f"{joined} {more}"
+            ahead = ahead + 1
             if closes.match(more):
-                line, index = joined, ahead
+                line = joined
+                index = ahead
         yield number, line
 
 

@@ -67,7 +67,8 @@ def rotation_and_strain(deformation: Floats) -> tuple[Floats, Floats]:
 
 def six_components(tensors: Floats) -> Floats:
     """(n, 6), the symmetric part of (n, 3, 3) in the order 11 22 33 23 13 12."""
-    rows, columns = [0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]
+    rows = [0, 1, 2, 1, 0, 0]
+    columns = [0, 1, 2, 2, 2, 1]
     return tensors[:, rows, columns] / 2 + tensors[:, columns, rows] / 2
 
 

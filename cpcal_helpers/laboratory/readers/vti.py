@@ -97,7 +97,8 @@ def _find_array(piece: Element, name: str) -> Element:
 
 
 def _values(root: Element, array: Element, appended: bytes, count: int) -> NDArray:
-    what, layout = f"array '{array.get('Name')}'", array.get("format")
+    what = f"array '{array.get('Name')}'"
+    layout = array.get("format")
     if array.get("NumberOfComponents", "1") != "1":
         raise InputError(f"{what}: expected one component")
     text = "".join([array.text or "", *(child.tail or "" for child in array)]).encode()
@@ -144,7 +145,8 @@ def _unpack(root: Element, stored: bytes, size: int, what: str) -> bytes:
         raise InputError(f"unknown compressor; {suggestion(compressor, _DECOMPRESSORS)}")
     blocks, full, last = map(int, np.frombuffer(stored, word, 3))
     _check_size((blocks - 1) * full + (last or full), size, what)
-    start, data = (3 + blocks) * word.itemsize, bytearray()
+    start = (3 + blocks) * word.itemsize
+    data = bytearray()
     for length in map(int, np.frombuffer(stored[3 * word.itemsize : start], word)):
         data += _DECOMPRESSORS[compressor](stored[start : start + length], size + 1 - len(data))
         start += length
@@ -170,17 +172,21 @@ def _stream(
 
 def _lz4(block: bytes, most: int) -> bytes:
     """An LZ4 block: runs of literal bytes, each followed by a copy of earlier output."""
-    data, at = bytearray(), 0
+    data = bytearray()
+    at = 0
 
     def length(nibble: int) -> int:
         nonlocal at
         more = nibble == 15
         while more and at < len(block):
-            nibble, more, at = nibble + block[at], block[at] == 255, at + 1
+            nibble = nibble + block[at]
+            more = block[at] == 255
+            at = at + 1
         return nibble
 
     while at < len(block):
-        token, at = block[at], at + 1
+        token = block[at]
+        at = at + 1
         literals = length(token >> 4)
         data += block[at : at + literals]
         at += literals + 2

@@ -51,12 +51,15 @@ def read_workbook(path: Path) -> dict[str, Sheet]:
 
 
 def _check_size(path: Path, *, is_zipped: bool) -> None:
-    size, limit, what = path.stat().st_size, MAX_WORKBOOK_BYTES, "has"
+    size = path.stat().st_size
+    limit = MAX_WORKBOOK_BYTES
+    what = "has"
     if is_zipped and size <= limit:
         # zipfile stops at the declared size, so a false one cannot get past this check.
         with zipfile.ZipFile(path) as archive:
             size = sum(member.file_size for member in archive.infolist())
-        limit, what = MAX_UNPACKED_BYTES, "unpacks to"
+        limit = MAX_UNPACKED_BYTES
+        what = "unpacks to"
     if size > limit:
         raise InputError(
             f"{path}: the workbook {what} {size:,} bytes, above the limit of {limit:,}; "
@@ -87,7 +90,8 @@ def _old_sheets(file: Any, path: Path) -> Iterator[tuple[str, Sheet]]:
     )
 
     def text(cell: Any) -> str:
-        value, style = cell.value, book.format_map[book.xf_list[cell.xf_index or 0].format_key]
+        value = cell.value
+        style = book.format_map[book.xf_list[cell.xf_index or 0].format_key]
         if cell.ctype == xlrd.XL_CELL_ERROR:
             value = xlrd.error_text_from_code[value]
         elif cell.ctype == xlrd.XL_CELL_BOOLEAN:

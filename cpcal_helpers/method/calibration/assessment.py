@@ -16,7 +16,8 @@ from cpcal_helpers.method.diagnostics.linearised import Linearised, interval_sha
 
 def assessed(posterior: Posterior, job: Job, scores: Floats, columns: Columns) -> Posterior:
     """`columns` are the predictions of the first draws, whose (n, dim) `scores` are given."""
-    target, fit = job.target, posterior.fit
+    target = job.target
+    fit = posterior.fit
     samples = posterior.samples.iloc[: len(scores), : target.inputs]
     steps = np.linalg.svd(_centred(scores[:, : target.inputs]), full_matrices=False)[0].T
     factors = np.vstack([steps * np.sqrt(len(scores)), _centred(samples.to_numpy()).T])

@@ -67,7 +67,9 @@ class Job:
     """
 
     def __init__(self, problem: Problem, settings: Settings, *, two_stage: bool) -> None:
-        self.problem, self.settings, self.target = problem, settings, problem.target()
+        self.problem = problem
+        self.settings = settings
+        self.target = problem.target()
         had_stage_one = isinstance(problem.priors, KernelDensityPrior)
         self.two_stage = two_stage or had_stage_one
         self.first_target = self._first_target() if two_stage and not had_stage_one else None
@@ -130,7 +132,9 @@ class Job:
     def _stages(
         self, runner: Runner, method_of: Callable[[str], methods.Method]
     ) -> tuple[Stage | None, Stage]:
-        settings, method, first = self.settings, method_of(self.settings.model), None
+        settings = self.settings
+        method = method_of(self.settings.model)
+        first = None
         if has_model_errors(self.problem):
             self._add_model_errors(
                 runner, method if settings.model == "emulated" else method_of("pilot")
@@ -155,7 +159,9 @@ class Job:
         self.first_target = self.first_target and self.first_target.with_model_errors(cell, gain)
 
     def _method(self, kind: str, runner: Runner, key: str, progress: bool) -> methods.Method:
-        model, settings, seed = self.problem.model, self.settings, self.settings.seed
+        model = self.problem.model
+        settings = self.settings
+        seed = self.settings.seed
 
         def forward(role: str, twin: Model) -> Forward:
             return self.forwards.setdefault(role, Forward(self.problem, twin, runner))

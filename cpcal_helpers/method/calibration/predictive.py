@@ -15,7 +15,8 @@ from cpcal_helpers.method.models.fast import LinearModel
 PREDICTIVE_DRAWS = 1000
 _DATA_AT_ONCE = 2000
 # The most numbers in each array of `pointwise`, unless that would leave fewer draws than this.
-_MOST_NUMBERS, _FEWEST_DRAWS = 4_000_000, 40
+_MOST_NUMBERS = 4_000_000
+_FEWEST_DRAWS = 40
 
 Columns = Callable[[Integers], Floats]  # places among the data → their (draws, places) outputs
 
@@ -39,7 +40,8 @@ def beside_data(
     problem: Problem, target: Target, columns: Columns, noise: Noise, seed: int
 ) -> pd.DataFrame:
     """The data beside their predictions. The draws of `columns` repeat to `PREDICTIVE_DRAWS`."""
-    rng, parts = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    parts = []
     for places in in_blocks(len(problem.table)):
         outputs = np.resize(columns(places), (PREDICTIVE_DRAWS, len(places)))
         new = rng.normal(outputs, target.scatter(noise, PREDICTIVE_DRAWS, places))
@@ -62,7 +64,9 @@ def pointwise(target: Target, stage: Stage, scores: Floats, seed: int) -> tuple[
     places = np.arange(len(target.likelihood.data))
     taken = np.arange(min(draws, max(_MOST_NUMBERS // len(places), _FEWEST_DRAWS) // chains))
     some = scores[:, taken].reshape(-1, dim)
-    outputs, noise = columns_of(stage, some[:, : target.inputs])(places), target.noise(some)
-    rng, shape = np.random.default_rng([seed, 3]), (chains, len(taken), -1)
+    outputs = columns_of(stage, some[:, : target.inputs])(places)
+    noise = target.noise(some)
+    rng = np.random.default_rng([seed, 3])
+    shape = (chains, len(taken), -1)
     new = rng.normal(outputs, target.scatter(noise, len(some)))
     return target.likelihood.pointwise(outputs, noise, rng).reshape(shape), new.reshape(shape)

@@ -28,11 +28,11 @@ LIBRARIES = ("cpcal", "numpy", "scipy", "numba", "scikit-learn", "smcpy")
 def posterior_of(
     job: Job, runner: Runner, key: str, first: Stage | None, final: Stage
 ) -> Posterior:
-    problem, target, settings = job.problem, job.target, job.settings
-    scores, earlier = (
-        final.scores(settings.sampler.particles),
-        getattr(problem.priors, "draws", None),
-    )
+    problem = job.problem
+    target = job.target
+    settings = job.settings
+    scores = final.scores(settings.sampler.particles)
+    earlier = getattr(problem.priors, "draws", None)
     if first and job.first_target:
         draws = first.scores(settings.first_sampler.particles)
         earlier = job.first_target.samples(draws)
@@ -69,14 +69,15 @@ def _emulator(problem: Problem, stage: Stage) -> FittedEmulator:
 def _record(
     job: Job, runner: Runner, key: str, first: Stage | None, final: Stage
 ) -> dict[str, Any]:
-    problem, settings, sampler = job.problem, job.settings, job.settings.sampler
+    problem = job.problem
+    settings = job.settings
+    sampler = job.settings.sampler
     checks = [replace(c, name=f"stage one: {c.name}") for c in first.checks] if first else []
     checks += final.checks
-    passed, caveat = all(check.passed for check in checks), _caveat(job)
-    facts, observed = (
-        dict(problem.model.facts),
-        zip(problem.titles, problem.observations, strict=True),
-    )
+    passed = all(check.passed for check in checks)
+    caveat = _caveat(job)
+    facts = dict(problem.model.facts)
+    observed = zip(problem.titles, problem.observations, strict=True)
     hashes = {"model": job.solver_key, "data": fingerprint(job.target.likelihood.data)}
     return {
         "format_version": FORMAT_VERSION,
@@ -128,7 +129,8 @@ def _counts(job: Job, runner: Runner) -> dict[str, float]:
 
 def _noise_record(observation: Observation, problem: Problem) -> dict[str, Any]:
     """`fixed_sigma` is the root mean square of a noise that is not calibrated."""
-    sigma, discrepancy = observation.sigma, observation.discrepancy
+    sigma = observation.sigma
+    discrepancy = observation.discrepancy
     is_named = isinstance(sigma, str)
     if isinstance(discrepancy, Prior):
         discrepancy = {discrepancy.kind: [discrepancy.a, discrepancy.b]}

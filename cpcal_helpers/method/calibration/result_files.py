@@ -42,8 +42,10 @@ def _write_netcdf(posterior: Posterior, job: Job, final: Stage, path: Path) -> N
     """ArviZ's layout. Each independent run of the sampler is a chain, if they are equally long."""
     import h5netcdf
 
-    count, repeats = len(posterior.samples), final.repeats
-    chains, each = 1 if count % len(repeats) else len(repeats), -(-count // len(repeats))
+    count = len(posterior.samples)
+    repeats = final.repeats
+    chains = 1 if count % len(repeats) else len(repeats)
+    each = -(-count // len(repeats))
 
     def by_chain(values: Floats) -> Floats:
         return values[:count].reshape(chains, count // chains, *values.shape[1:])
@@ -64,7 +66,8 @@ def _write_netcdf(posterior: Posterior, job: Job, final: Stage, path: Path) -> N
     }
     with h5netcdf.File(path, "w") as file:
         for title, arrays in groups.items():
-            group, shape = file.create_group(title), next(iter(arrays.values())).shape
+            group = file.create_group(title)
+            shape = next(iter(arrays.values())).shape
             axes = ("chain", "draw", "datum")[: len(shape)] if len(shape) > 1 else ("datum",)
             group.dimensions = dict(zip(axes, shape, strict=True))
             for axis, size in zip(axes[:2] if len(shape) > 1 else (), shape, strict=False):

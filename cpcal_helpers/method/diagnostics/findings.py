@@ -15,11 +15,15 @@ from cpcal_helpers.method.diagnostics.ridges import Ridge, ridges
 
 # Shares of the prior's standard deviation. Below the first a parameter is identified; above the
 # second the data have removed less than half of its variance.
-PINNED, OPEN = 0.25, 0.7
+PINNED = 0.25
+OPEN = 0.7
 FEW_DRAWS = 100  # distinct ones; they give a standard deviation to 7%
 # A posterior presses against a bound if the strip beside it, so many standard deviations wide,
 # holds this share of what the fullest such strip holds, and clearly more than it did in the prior.
-_STRIP, _PRESSING, _GROWTH, _CHANCE = 0.3, 0.25, 1.25, 1e-3
+_STRIP = 0.3
+_PRESSING = 0.25
+_GROWTH = 1.25
+_CHANCE = 1e-3
 _NEAREST = 20  # draws that the very edge of the strip holds, if the strip is filled evenly
 WARNINGS = ("offsets", "excess", "drift", "bound", "open", "few draws")  # kinds of finding
 _TAIL = 2.5  # standard deviations of a normal prior, beyond which it pulls against the data
@@ -86,13 +90,15 @@ def _spread(name: str, share: float, found: Mapping[str, Ridge]) -> Finding:
     spread = f"its spread is {_percent(share)} of the prior's"
     trade = _trade(name, found)
     if share <= PINNED:
-        kind, text = "pinned", f"The data pin down `{name}`: {spread}."
+        kind = "pinned"
+        text = f"The data pin down `{name}`: {spread}."
         text += f" What remains trades {trade}." if name in found else ""
     elif trade:
         kind = "combination"
         text = f"The data fix `{name}` only in combination. Alone, {spread}. It trades {trade}."
     elif share < OPEN:
-        kind, text = "narrowed", f"The data narrow `{name}` in part: {spread}."
+        kind = "narrowed"
+        text = f"The data narrow `{name}` in part: {spread}."
     else:
         kind = "open"
         text = (

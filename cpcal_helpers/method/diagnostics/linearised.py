@@ -96,7 +96,8 @@ class Linearised:
 
     def leave_group_out(self, rows: Integers, group: Integers) -> Floats:
         """How the predictions of these rows move if all data of their `group` are left out."""
-        slopes, weighted = self.slopes[:, rows].T, self.weighted(self.slopes)[:, rows].T
+        slopes = self.slopes[:, rows].T
+        weighted = self.weighted(self.slopes)[:, rows].T
         if not slopes.size:
             return np.zeros(len(rows))
         sums = sparse.csr_array((np.ones(len(rows)), (group, np.arange(len(rows)))))

@@ -60,7 +60,8 @@ class _Regression:
     """
 
     def __init__(self, draws: pd.DataFrame) -> None:
-        self._names, self._count = list(draws), len(draws)
+        self._names = list(draws)
+        self._count = len(draws)
         values = ((draws - draws.mean()) / draws.std()).to_numpy().T
         ranks = legvander(2 * draws.rank(pct=True).to_numpy() - 1, _DEGREE).T
         each = range(len(values))

@@ -13,7 +13,8 @@ _STARTS = 200
 
 def summarise(samples: pd.DataFrame) -> pd.DataFrame:
     """A row per parameter: MAP, median, mean, standard deviation, and 95% credible interval."""
-    low, high = samples.quantile(0.025), samples.quantile(0.975)
+    low = samples.quantile(0.025)
+    high = samples.quantile(0.975)
     columns = {
         "map": joint_mode(samples.to_numpy()),
         "median": samples.median(),
@@ -28,7 +29,8 @@ def summarise(samples: pd.DataFrame) -> pd.DataFrame:
 
 def joint_mode(draws: Floats) -> Floats:
     """The highest point of a Gaussian kernel density of (n, d) draws."""
-    centre, spread = draws.mean(axis=0), draws.std(axis=0) + 1e-300
+    centre = draws.mean(axis=0)
+    spread = draws.std(axis=0) + 1e-300
     standard = (draws - centre) / spread
     if np.linalg.matrix_rank(standard, tol=1e-6) < draws.shape[1]:  # too few differ for a density
         return np.median(draws, axis=0)

@@ -64,12 +64,17 @@ class AdaptiveEmulator:
     """
 
     def __init__(self, levels: Sequence[Forward], *, budget: int, key: str, seed: int) -> None:
-        self._levels, self._budget, self._key, self._seed = levels, budget, key, seed
-        self._features, self._runner = levels[-1].features, levels[-1].runner
+        self._levels = levels
+        self._budget = budget
+        self._key = key
+        self._seed = seed
+        self._features = levels[-1].features
+        self._runner = levels[-1].runner
         self._runs = [level.inherited(key) for level in levels]
         self._made = [runs.scores[:0] for runs in self._runs]  # the runs that were not inherited
         self._near = self._made[-1]  # the scores for which the finer models were made
-        self._round, inputs = 0, len(levels[-1].problem.inputs.names)
+        self._round = 0
+        inputs = len(levels[-1].problem.inputs.names)
         self._advised = max(2 * budget, usual_budget(inputs, has_twin=len(levels) > 1))
 
     @property
@@ -87,7 +92,8 @@ class AdaptiveEmulator:
 
     def posterior(self, target: Target, sampler: Sampler) -> Outcome:
         """Add runs until all checks pass or the budget is spent."""
-        batch, notes = _batch(target), self._notes()
+        batch = _batch(target)
+        notes = self._notes()
         needed = batch * 3 // 4  # A last round of fewer runs could confirm nothing.
         scouting = self._start(target) and len(self._levels) > 1
         model, draws = self._resumed(target, notes) or self._found(target, scouting=scouting)
@@ -101,9 +107,11 @@ class AdaptiveEmulator:
 
             if not checks[0].passed:
                 self._divide()
-            old_model, old_draws = model, draws
+            old_model = model
+            old_draws = draws
             model, draws = self._refitted(target, draws)
-            old, new = target.through(old_model), target.through(model)
+            old = target.through(old_model)
+            new = target.through(model)
             samples = [
                 (old_draws.scores, new(old_draws.scores) - old_draws.log_likelihood),
                 (draws.scores, old(draws.scores) - draws.log_likelihood),
@@ -127,8 +135,10 @@ class AdaptiveEmulator:
         """Cover the prior with runs of the cheapest model. False if that was done before."""
         if len(self._made[0]):
             return False
-        count, rng = FIRST_RUNS_PER_INPUT * target.inputs, np.random.default_rng(self._seed)
-        points, stored = self._levels[0].problem.inputs.latin_hypercube(count, rng), self._runs[0]
+        count = FIRST_RUNS_PER_INPUT * target.inputs
+        rng = np.random.default_rng(self._seed)
+        points = self._levels[0].problem.inputs.latin_hypercube(count, rng)
+        stored = self._runs[0]
         if len(stored) >= count:  # They may cover other priors, so their gaps still need runs.
             known = self._features(stored.scores)
             points = points[spread_over(self._features(points), known, count // 2)]
@@ -209,9 +219,11 @@ class AdaptiveEmulator:
         return self._run(-1, points, label)
 
     def _gaps(self, target: Target, draws: Draws, taken: Floats, count: int) -> Floats:
-        exponents, points = np.resize(EXPONENTS, count), taken[:0]
+        exponents = np.resize(EXPONENTS, count)
+        points = taken[:0]
         for exponent, scores in {1.0: draws.scores, **draws.tempered}.items():
-            cloud, known = scores[:, : target.inputs], self._features(np.vstack([taken, points]))
+            cloud = scores[:, : target.inputs]
+            known = self._features(np.vstack([taken, points]))
             rows = spread_over(self._features(cloud), known, int((exponents == exponent).sum()))
             points = np.vstack([points, cloud[rows]])
         return points
@@ -256,7 +268,8 @@ class AdaptiveEmulator:
         self._narrow(state["near"])
         for level, points in enumerate(state["made"]):
             self._run(level, points[len(self._made[level]) :], "Stored runs")
-        self._round, self._focus = state["round"], state["focus"]
+        self._round = state["round"]
+        self._focus = state["focus"]
         self._emulator.parts = [Part(own.astype(int), kernels) for own, kernels in state["parts"]]
         if self._round:
             log.info(f"Going on from round {self._round + 1}.")

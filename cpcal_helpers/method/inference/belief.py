@@ -29,7 +29,8 @@ class Belief:
     @classmethod
     def of(cls, problem: Problem, earlier: Posterior | None, seed: int) -> "Belief":
         """The problem's priors, or an earlier posterior within them."""
-        space, rng = problem.inputs, np.random.default_rng(seed)
+        space = problem.inputs
+        rng = np.random.default_rng(seed)
         if not space.names:
             raise InputError("priors: expected one for a parameter of the model")
         stated = getattr(problem.priors, "draws", pd.DataFrame())
@@ -72,7 +73,8 @@ class Belief:
 
     def deviations(self, precision: Floats, scores: Floats) -> Floats:
         """(n, inputs), in the parameters' own units, for (n, d, d) precisions at true scores."""
-        centre, covariance = self.scores.mean(axis=0), np.linalg.inv(precision)
+        centre = self.scores.mean(axis=0)
+        covariance = np.linalg.inv(precision)
         truths = np.linalg.solve(self.axes.T, (scores - centre).T).T
         means = centre + (truths - np.einsum("kij,kj->ki", covariance, truths)) @ self.axes
         spreads = np.sqrt(np.einsum("ia,kij,ja->ka", self.axes, covariance, self.axes))

@@ -18,7 +18,8 @@ def spread_over(cloud: Floats, taken: Floats, count: int) -> Integers:
     centre = cloud.mean(axis=0)
     _, lengths, axes = np.linalg.svd(cloud - centre, full_matrices=False)
     whitening = axes.T / np.maximum(lengths, _THINNEST * lengths[0] + 1e-300)
-    cloud, taken = (cloud - centre) @ whitening, (taken - centre) @ whitening
+    cloud = (cloud - centre) @ whitening
+    taken = (taken - centre) @ whitening
 
     radius = np.linalg.norm(cloud, axis=1)
     gap = np.where(radius > np.quantile(radius, 1 - _OUTLIERS), 0.0, 2 * radius.max() + radius)

@@ -12,7 +12,8 @@ from cpcal_helpers.method.runs.runner import Runner
 
 # Of the runs that other problems left in the store, so many are read, and the best fitting kept.
 # A Gaussian process costs the cube of its runs.
-MOST_READ, MOST_KEPT = 2000, 100
+MOST_READ = 2000
+MOST_KEPT = 100
 _FEATURE_DRAWS = 500  # give each input's spread over the prior to 3%
 
 
@@ -20,7 +21,9 @@ class Forward:
     """`model` is the problem's own, or one of its twins."""
 
     def __init__(self, problem: Problem, model: Model, runner: Runner) -> None:
-        self.problem, self.model, self.runner = problem, model, runner
+        self.problem = problem
+        self.model = model
+        self.runner = runner
         self.solver = model.solver(problem.model_names, problem.shapes)
 
     def __call__(self, scores: Floats, label: str) -> Floats:
@@ -31,14 +34,16 @@ class Forward:
 
     def narrow(self, scores: Floats) -> None:
         """From now on, run `Model.near` these (n, inputs) scores."""
-        problem, values = self.problem, self.problem.inputs.values(scores)
+        problem = self.problem
+        values = self.problem.inputs.values(scores)
         rows = [dict(zip(values, row, strict=True)) for row in zip(*values.values(), strict=True)]
         self.model = self.model.near([problem.numbers | row for row in rows or [{}]])
         self.solver = self.model.solver(problem.model_names, problem.shapes)
 
     def inherited(self, key: str) -> Runs:
         """The runs within the priors that the store held when the work with this key began."""
-        problem, names = self.problem, self.problem.model_names
+        problem = self.problem
+        names = self.problem.model_names
         vectors = self.runner.earlier_points(self.solver, key).reshape(-1, len(names))
         values = dict(zip(names, vectors.T, strict=True))
         scores = problem.inputs.scores(values)
@@ -46,7 +51,8 @@ class Forward:
         for name in values.keys() & problem.numbers.keys():
             usable &= values[name] == problem.numbers[name]
         rows = np.flatnonzero(usable)[:: usable.sum() // MOST_READ + 1]
-        runs, target = Runs(scores[rows], self._at(vectors[rows], "Stored runs")), problem.target()
+        runs = Runs(scores[rows], self._at(vectors[rows], "Stored runs"))
+        target = problem.target()
         noise = target.scatter(target.noise(np.zeros((1, target.prior.dim))), 1)
         misfit = np.linalg.norm((runs.outputs - target.likelihood.data) / noise, axis=1)
         return runs[np.argsort(misfit, kind="stable")[:MOST_KEPT]]

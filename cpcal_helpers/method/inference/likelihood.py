@@ -24,7 +24,8 @@ from cpcal_helpers.common.arrays import Floats, Integers
 Noise = Mapping[str, Floats | float]  # each noise parameter: one value, or one per prediction
 
 # A smooth discrepancy is drawn through so many points per correlation length, up to a limit.
-_KNOTS_PER_LENGTH, _MOST_KNOTS = 8, 96
+_KNOTS_PER_LENGTH = 8
+_MOST_KNOTS = 96
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -67,7 +68,8 @@ class _Term(NamedTuple):
 
     def weights(self, noise: Noise) -> tuple[Floats, Floats]:
         """The (n, 1 or rows) factors of the squares, and the (n,) log-determinant's share."""
-        source, count = self.source, self.matrix.shape[0] * self.source.freedom
+        source = self.source
+        count = self.matrix.shape[0] * self.source.freedom
         variance = np.square(_column(noise[source.sigma]))
         if self.norms is None:
             scales = 2 * source.freedom * np.log(source.scale).sum()
@@ -83,7 +85,9 @@ class Likelihood:
     def __init__(
         self, data: Floats, sources: Sequence[Source], shared: Sequence[Shared] = ()
     ) -> None:
-        self.data, self.sources, self.shared = data, sources, shared
+        self.data = data
+        self.sources = sources
+        self.shared = shared
         self._terms = [term for source in sources for term in _terms(source, len(data))]
         self._patterns = np.vstack([np.empty((0, len(data))), *(e.patterns for e in shared)])
         self._seen = [term.matrix @ self._patterns.T for term in self._terms]
@@ -97,12 +101,15 @@ class Likelihood:
 
         Its cost does not grow with the number of data.
         """
-        columns, width = np.vstack([self.data - origin, -basis, self._patterns]).T, 1 + len(basis)
+        columns = np.vstack([self.data - origin, -basis, self._patterns]).T
+        width = 1 + len(basis)
         factors: list[Any] = []
         for term in self._terms:
-            rows, is_even = term.matrix @ columns, term.norms is None or term.norms.size == 1
+            rows = term.matrix @ columns
+            is_even = term.norms is None or term.norms.size == 1
             factors.append(np.linalg.qr(rows, "r") if is_even else rows)
-        own, seen = [r[:, :width].T.copy() for r in factors], [r[:, width:] for r in factors]
+        own = [r[:, :width].T.copy() for r in factors]
+        seen = [r[:, width:] for r in factors]
 
         def log_likelihood(weights: Floats, noise: Noise) -> Floats:
             return self._total([r[0] + weights @ r[1:] for r in own], seen, noise)
@@ -118,13 +125,15 @@ class Likelihood:
         residuals = self.data - outputs
         if self.shared:
             residuals -= self._shared_error(residuals, noise, rng)
-        precision, freedom = np.zeros_like(outputs), np.ones(len(self.data))
+        precision = np.zeros_like(outputs)
+        freedom = np.ones(len(self.data))
         for term in self._terms:
             weights = np.broadcast_to(term.weights(noise)[0], (len(outputs), term.matrix.shape[0]))
             precision += weights @ term.matrix.power(2)
             freedom[term.source.members] = term.source.freedom
         with np.errstate(divide="ignore", invalid="ignore"):
-            left, variance = self.weighted(residuals, noise) / precision, freedom / precision
+            left = self.weighted(residuals, noise) / precision
+            variance = freedom / precision
             found = -(left**2 / variance + np.log(2 * np.pi * variance)) / 2
         return np.where(precision > 0, found, 0)
 
@@ -160,7 +169,8 @@ class Likelihood:
         Args:
             covariances: (d, p), over the posterior, between each estimate and the outputs.
         """
-        gains, found = self.solved(covariances, noise), dict[str, Floats]()
+        gains = self.solved(covariances, noise)
+        found = dict[str, Floats]()
         scales = np.ones(len(self.data))
         for source in self.sources:
             scales[source.members] = source.scale
@@ -198,8 +208,10 @@ class Likelihood:
 
         Returns M (k, k, n), b (k, n) and the sizes (k, n).
         """
-        count, width = len(pulls[0]), len(self._patterns)
-        matrix, vector = np.zeros((width, width, count)), np.zeros((width, count))
+        count = len(pulls[0])
+        width = len(self._patterns)
+        matrix = np.zeros((width, width, count))
+        vector = np.zeros((width, count))
         for each, pull, own in zip(weights, pulls, seen, strict=True):
             if own.any():
                 is_even = each.shape[1] == 1
@@ -232,7 +244,8 @@ def _eliminated(matrix: Floats, vector: Floats) -> Floats:
     """(n,): log det M − b M⁻¹ b. LAPACK would take one particle at a time, and stop at a NaN."""
     total = np.zeros(vector.shape[1])
     while len(vector):
-        pivot, row = np.maximum(matrix[0, 0], 1), matrix[0, 1:]
+        pivot = np.maximum(matrix[0, 0], 1)
+        row = matrix[0, 1:]
         total += np.log(pivot) - vector[0] ** 2 / pivot
         matrix = matrix[1:, 1:] - row * (row / pivot)[:, None]
         vector = vector[1:] - row * (vector[0] / pivot)

@@ -71,7 +71,8 @@ class Direct:
     """
 
     def __init__(self, forward: Forward, seed: int, *, progress: bool) -> None:
-        self._forward, self._progress = forward, progress
+        self._forward = forward
+        self._progress = progress
         self._rng = np.random.default_rng([seed, 2])
 
     def __call__(self, target: Target, sampler: Sampler) -> Stage:
@@ -83,7 +84,8 @@ class Direct:
         def log_likelihood(scores: Floats) -> Floats:
             return target.log_likelihood(scores, predict(scores[:, : target.inputs]))
 
-        total, prior = sampler.particles, target.prior
+        total = sampler.particles
+        prior = target.prior
         count = 2 if total >= least_particles(prior.dim, second_stage=False) else 1
         if second_stage := isinstance(prior, KernelPrior):
             self._forward.narrow(prior.rvs(_NEAR_DRAWS, self._rng)[:, : target.inputs])
@@ -123,7 +125,8 @@ class Fast:
     """A problem whose own model is a `FastModel`, such as a surrogate."""
 
     def __init__(self, problem: Problem, seed: int, *, progress: bool) -> None:
-        self.problem, self._progress = problem, progress
+        self.problem = problem
+        self._progress = progress
         self._rng = np.random.default_rng([seed, 1])
 
     def __call__(self, target: Target, sampler: Sampler) -> Stage:
@@ -137,7 +140,8 @@ class Fast:
 
     def _linear(self, target: Target) -> tuple[LinearModel, dict[str, Any]]:
         """The model of the problem's data, and the facts for the record."""
-        problem, model = self.problem, self.problem.model
+        problem = self.problem
+        model = self.problem.model
         columns = problem.flattened(model.places).astype(int)
         return model.over(problem.inputs, problem.numbers).take(columns), dict(model.facts)
 
@@ -149,7 +153,8 @@ class ThroughSurrogate(Fast):
         self, problem: Problem, runs: TrainingRuns, regressor: Any, seed: int, *, progress: bool
     ) -> None:
         super().__init__(problem, seed, progress=progress)
-        self._runs, self._regressor = runs, regressor
+        self._runs = runs
+        self._regressor = regressor
 
     def _linear(self, target: Target) -> tuple[LinearModel, dict[str, Any]]:
         used = np.sort(np.concatenate([source.members for source in target.likelihood.sources]))
@@ -177,7 +182,8 @@ def require_within_training(problem: Problem) -> None:
 
 def solved_design(forward: Forward, count: int, seed: int) -> TrainingRuns:
     """The model's runs on a Latin hypercube over the priors."""
-    problem, space = forward.problem, forward.problem.inputs
+    problem = forward.problem
+    space = forward.problem.inputs
     scores = space.latin_hypercube(count, np.random.default_rng(seed))
     data = forward(scores, "Training runs")
     return TrainingRuns(

@@ -15,7 +15,8 @@ from cpcal_helpers.method.runs.interface import Solver
 from cpcal_helpers.method.runs.runner import Runner
 
 # A pattern below this share of the peak is below any noise. Each one slows the likelihood.
-_NEGLIGIBLE, _MOST_PATTERNS = 1e-4, 12
+_NEGLIGIBLE = 1e-4
+_MOST_PATTERNS = 12
 _STRONGER = 0.02
 
 log = logging.getLogger("cpcal")
@@ -57,12 +58,14 @@ def model_errors(problem: Problem, scores: Floats, runner: Runner) -> ModelError
     solvers = [each.solver(problem.model_names, problem.shapes) for each in models]
 
     def observed(result: Floats, vector: Floats) -> Floats:
-        n, named = int(vector[-1]), dict(zip(values, vector[:-1], strict=True))
+        n = int(vector[-1])
+        named = dict(zip(values, vector[:-1], strict=True))
         return problem.flattened(models[n].outputs(solvers[n], result, named))
 
     # The last sibling is the slowest, and so starts first.
     vectors = [[*values.values(), n] for n in reversed(range(len(models)))]
-    stronger, several = problem.model.stronger(values, _STRONGER) or values, _Several(solvers)
+    stronger = problem.model.stronger(values, _STRONGER) or values
+    several = _Several(solvers)
     vectors.append([*(stronger[name] for name in values), 0])
     solved = runner.run(several, np.array(vectors), select=observed, label="Other cells")
     strong, own, *others = reversed(solved)

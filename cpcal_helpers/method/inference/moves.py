@@ -19,13 +19,16 @@ MAX_COMPONENTS = 8
 # Distinct particles per component and dimension. Fewer would fit the sample, not the density.
 POINTS_PER_DIMENSION = 12
 # One more component, wider than the whole cloud, keeps the tails of q heavier than the target's.
-WIDE_WEIGHT, WIDE_FACTOR = 0.05, 1.6
+WIDE_WEIGHT = 0.05
+WIDE_FACTOR = 1.6
 # Each fitted component is widened by this factor, for the same reason. A fit to few points is
 # widened up to the second, or a small cloud would shrink and fall behind its moving target.
-WIDENING, MOST_WIDENING = 1.1, 1.6
+WIDENING = 1.1
+MOST_WIDENING = 1.6
 FEW_POINTS = 250
 # A rough fit will do: its faults lower the acceptance, and leave the target as it is.
-EM_ROUNDS, K_MEANS_ROUNDS = 2, 5
+EM_ROUNDS = 2
+K_MEANS_ROUNDS = 5
 BORROWED_POINTS = 4
 JUMP_SHARE = 0.7
 WANTED_STEP_ACCEPTANCE = 0.5
@@ -35,7 +38,8 @@ class Mixture:
     """A Gaussian mixture fitted to (d, n) points, in straightened coordinates."""
 
     def __init__(self, points: Floats, rng: np.random.Generator) -> None:
-        (dim, count), distinct = points.shape, len(np.unique(points[0]))
+        dim, count = points.shape
+        distinct = len(np.unique(points[0]))
         self.straightening = Straightening(points, distinct)
         points = self.straightening.forward(points)
         covariance = np.atleast_2d(np.cov(points, bias=True))
@@ -57,7 +61,9 @@ class Mixture:
         )
 
     def _set(self, weights: Floats, means: Floats, covariances: Floats) -> None:
-        self._weights, self._means, self._factors = weights, means, np.linalg.cholesky(covariances)
+        self._weights = weights
+        self._means = means
+        self._factors = np.linalg.cholesky(covariances)
         self._inverses = np.linalg.inv(self._factors)
         self._white_means = self._inverses @ means[:, :, None]
         self._log_heights = np.log(weights) - np.log(self._factors.diagonal(0, 1, 2)).sum(axis=1)
@@ -77,7 +83,8 @@ class Mixture:
     ) -> Floats:
         """New points. `step` runs from 0 (stay) to 1 (forget)."""
         chosen = _pick(np.where(jump, self._weights[:, None], shares), rng)
-        size, centres = np.where(jump, 1.0, step), self._means.T[:, chosen]
+        size = np.where(jump, 1.0, step)
+        centres = self._means.T[:, chosen]
         noise = np.einsum("nij,jn->in", self._factors[chosen], rng.standard_normal(points.shape))
         return centres + np.sqrt(1 - size**2) * (points - centres) + size * noise
 
@@ -87,7 +94,8 @@ def _clusters(points: Floats, count: int, rng: np.random.Generator) -> Floats:
 
     The points are not whitened, so the clusters are lengths of the ridge, each with its own width.
     """
-    seeds, gaps = [], np.ones(points.shape[1])
+    seeds = []
+    gaps = np.ones(points.shape[1])
     for n, chance in enumerate(rng.random(max(count, 1))):
         seeds.append(points[:, gaps.cumsum().searchsorted(chance * gaps.sum() * (1 - 1e-9))])
         own = np.square(points - seeds[-1][:, None]).sum(axis=0)
@@ -106,7 +114,8 @@ def _moments(points: Floats, shares: Floats, overall: Floats) -> tuple[Floats, F
 
     A component with few points leans on the others' covariance, and all on the `overall` one.
     """
-    (dim, count), counts = points.shape, shares.sum(axis=1) + 1e-9
+    dim, count = points.shape
+    counts = shares.sum(axis=1) + 1e-9
     means = shares @ points.T / counts[:, None]
     offsets = points - means[:, :, None]
     scatter = (shares[:, None] * offsets) @ offsets.swapaxes(1, 2)
@@ -124,7 +133,8 @@ class _Half:
     """Some particles, with their places in the mixture that moves them."""
 
     def __init__(self, points: Floats, mixture: Mixture) -> None:
-        self._mixture, straight = mixture, mixture.straightening.forward(points)
+        self._mixture = mixture
+        straight = mixture.straightening.forward(points)
         self._now = straight, *mixture.density(straight)
 
     def propose(self, jump: Mask, step: float, rng: np.random.Generator) -> tuple[Floats, Floats]:
@@ -161,12 +171,14 @@ class MixtureMCMC(VectorMCMC):
         # Each half moves by a mixture fitted to the other: a proposal that had seen the particle it
         # moves would bias the result. Resampling keeps copies of a particle side by side.
         middle = len(inputs) // 2
-        first, second = inputs[:middle].T.copy(), inputs[middle:].T.copy()
+        first = inputs[:middle].T.copy()
+        second = inputs[middle:].T.copy()
         halves = [
             (slice(middle), _Half(first, Mixture(second, self.rng))),
             (slice(middle, None), _Half(second, Mixture(first, self.rng))),
         ]
-        inputs, log_likes = inputs.copy(), log_likes.copy()
+        inputs = inputs.copy()
+        log_likes = log_likes.copy()
         log_target = self._log_target(inputs, log_likes)
         self.log_weights = []
         for _ in range(num_samples):
@@ -179,7 +191,8 @@ class MixtureMCMC(VectorMCMC):
             self.log_weights.append((new_target - log_proposal)[jump])
             threshold = log_target - correction - self.rng.exponential(size=len(new))
             taken = new_target > threshold
-            inputs[taken], log_likes[taken] = new[taken], new_likes[taken]
+            inputs[taken] = new[taken]
+            log_likes[taken] = new_likes[taken]
             log_target[taken] = new_target[taken]
             for rows, half in halves:
                 half.accept(taken[rows])

@@ -56,7 +56,8 @@ class Prior:
         names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
         given = {"loc": 0, "scale": 1, **dict(zip(names, distribution.args, strict=False))}
         *shapes, loc, scale = (np.ravel((given | distribution.kwds)[n])[0].item() for n in names)
-        loc, scale = float(loc), float(scale)
+        loc = float(loc)
+        scale = float(scale)
         if type(family) is type(stats.uniform):
             return cls("uniform", loc, loc + scale)
         if type(family) is type(stats.loguniform) and loc == 0:
@@ -103,7 +104,8 @@ class Prior:
         if self.kind == "log_uniform":
             with np.errstate(all="ignore"):
                 return ndtri(np.log(value / self.a) / math.log(self.b / self.a))
-        inner, (low, high) = (value - self.a) / self.b, self._cut_quantiles()
+        inner = (value - self.a) / self.b
+        low, high = self._cut_quantiles()
         return inner if self.cuts == _UNCUT else ndtri((ndtr(inner) - low) / (high - low))
 
     @property
@@ -181,11 +183,10 @@ class KernelDensityPrior:
             raise InputError(f"within: expected the original prior of {', '.join(missing)} too")
         if len(draws.drop_duplicates()) < 2:
             raise InputError("draws: expected a table of many different draws")
-        self.draws, self.within = draws, dict(within)
+        self.draws = draws
+        self.within = dict(within)
 
     def __or__(self, others: Mapping[str, Any]) -> "KernelDensityPrior | dict[str, Any]":
-        kept, priors = (
-            [name for name in self.draws if name not in others],
-            {**self.within, **others},
-        )
+        kept = [name for name in self.draws if name not in others]
+        priors = {**self.within, **others}
         return KernelDensityPrior(self.draws[kept], within=priors) if kept else priors

@@ -86,7 +86,8 @@ class Problem:
 
         A discrepancy or scatter without a name is taken at its prior's median.
         """
-        values, target = {**self.numbers, **values}, self.target()
+        values = {**self.numbers, **values}
+        target = self.target()
         outputs = self.flattened(self.model({name: values[name] for name in self.model_names}))
         medians = {name: prior.median for name, prior in target.space.priors.items()}
         usual = {name: value for name, value in medians.items() if name not in self.marginals}
@@ -161,9 +162,11 @@ class Problem:
             n for n, each in enumerate(self.observations) if only is None or each.name in only
         ]
         stated: dict[str, float | Prior] = {**self.numbers, **self.marginals}
-        sources, shared = list[Source](), list[Shared]()
+        sources = list[Source]()
+        shared = list[Shared]()
         for n in chosen:
-            each, names = self.observations[n], self._noise_of(n, stated)
+            each = self.observations[n]
+            names = self._noise_of(n, stated)
             sources += self._sources(each, self.places[n], names)
             if each.scatter is not None:
                 patterns = self._by_group(n, each.specimens, each.measured.ravel())
@@ -205,7 +208,8 @@ class Problem:
 
     @staticmethod
     def _sources(each: Observation, places: Integers, names: dict[str, Any]) -> Iterator[Source]:
-        freedom, is_even = each.flat("freedom"), each.scale is None and not np.ndim(each.sigma)
+        freedom = each.flat("freedom")
+        is_even = each.scale is None and not np.ndim(each.sigma)
         scale = np.ones(len(places)) if each.scale is None else each.flat("scale")
         scale = scale * each.flat("sigma") if np.ndim(each.sigma) else scale
         for value in np.unique(freedom)[::-1]:
@@ -246,7 +250,8 @@ class Problem:
                 or not np.isfinite(float(value))
             ):
                 raise InputError(f"fixed: expected a number for '{name}', and no prior beside it")
-        stated, wanted = [*self.marginals, *self.numbers], [*self.model_names, *self._noise_names]
+        stated = [*self.marginals, *self.numbers]
+        wanted = [*self.model_names, *self._noise_names]
         for name in wanted:
             if name not in stated:
                 raise InputError(f"'{name}' has no prior and no value; {suggestion(name, stated)}")

@@ -40,7 +40,8 @@ class KernelPrior(StandardPrior):
         count, self._width = centres.shape
         bandwidth = count ** (-1 / (self._width + 4))
         covariance = np.atleast_2d(np.cov(draws.T)) + 1e-12 * np.eye(self._width)
-        self._mean, self._factor = draws.mean(axis=0), bandwidth * np.linalg.cholesky(covariance)
+        self._mean = draws.mean(axis=0)
+        self._factor = bandwidth * np.linalg.cholesky(covariance)
         self._centres = self._whitened(centres) * np.sqrt(1 - bandwidth**2)
         halves = -np.square(self._centres).sum(axis=1) / 2
         self._terms = np.vstack([self._centres.T, halves]).astype(np.float32)

@@ -122,7 +122,8 @@ def sample(
         particles_warn_threshold=0,
     )
     phi = [float(value) for value in steps.phi_sequence]
-    scores, log_likes = steps[-1].params, steps[-1].log_likes
+    scores = steps[-1].params
+    log_likes = steps[-1].log_likes
     jumps = chain.log_weights
     for _ in range(sampler.final_rounds):
         scores, log_likes = chain.smc_metropolis(scores, sampler.moves, None, log_likes)

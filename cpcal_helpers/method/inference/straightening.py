@@ -23,7 +23,8 @@ class Straightening:
         offsets = points - self._centre
         self._axes = np.linalg.eigh(offsets @ offsets.T)[1][:, ::-1].copy()
         self._shears: list[tuple[Floats, Floats]] = []
-        straight, ranks = self._axes.T @ offsets, np.linspace(0, 1, points.shape[1])
+        straight = self._axes.T @ offsets
+        ranks = np.linspace(0, 1, points.shape[1])
         for axis in range(min(RIDGES, len(points) - 1)):
             count = min(distinct // (POINTS_PER_KNOT * 4**axis), MAX_KNOTS)
             if count < 3:
@@ -53,9 +54,12 @@ class Straightening:
 
 def _natural_splines(x: Floats, knots: Floats) -> Floats:
     """(knots, n): a basis of the cubic splines that go on straight beyond the outer knots."""
-    x, knots = x / (knots[-1] - knots[0]), knots[:, None] / (knots[-1] - knots[0])
+    x = x / (knots[-1] - knots[0])
+    knots = knots[:, None] / (knots[-1] - knots[0])
     past = np.maximum(x - knots, 0)
     basis = past * past * past
     slopes = (basis[:-1] - basis[-1]) / (knots[-1] - knots[:-1])
-    basis[0], basis[1], basis[2:] = 1, x, slopes[:-1] - slopes[-1]
+    basis[0] = 1
+    basis[1] = x
+    basis[2:] = slopes[:-1] - slopes[-1]
     return basis

@@ -37,7 +37,8 @@ def survey(problem: Problem, runner: Runner, cloud: Floats, *, cheap: int, fine:
         Runs(points[:count], level(points[:count], "Solving"))
         for level, count in zip(levels, counts, strict=True)
     ]
-    made, solved = sum(map(len, runs)), [each.solved for each in runs]
+    made = sum(map(len, runs))
+    solved = [each.solved for each in runs]
     failed = made - sum(map(len, solved))
     if 2 * failed > made or min(map(len, solved)) < min(2, len(points)):
         raise CpcalError(f"{failed} of {made} solves failed. The last: {runner.last_failure}")

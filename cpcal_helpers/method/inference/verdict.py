@@ -12,7 +12,8 @@ from cpcal_helpers.common.arrays import Floats
 
 # The error allowed in a log-likelihood within the posterior, and its growth per unit below it. An
 # error that grows no faster cannot shift a quantile by over a tenth of a standard deviation.
-ALLOWED_ERROR, ALLOWED_GROWTH = 0.2, 0.03
+ALLOWED_ERROR = 0.2
+ALLOWED_GROWTH = 0.03
 # Of a run this far below the posterior, it is enough that both sides rule it out. With few data and
 # an unknown noise, the widened posterior reaches such runs.
 RULED_OUT = 300.0
@@ -57,10 +58,8 @@ def fresh_runs_confirm(comparison: Comparison, *, needed: int, advised: int) -> 
     """Runs that the emulator had not seen agree with it."""
     count = len(comparison.solved)
     if count < needed:
-        passed, evidence = (
-            False,
-            f"{count} fresh runs are too few to check the emulator; it takes {needed}.",
-        )
+        passed = False
+        evidence = f"{count} fresh runs are too few to check the emulator; it takes {needed}."
     else:
         passed, evidence = _agreement(comparison, "fresh runs over the widened posterior")
     return Check(name="fresh runs", passed=passed, evidence=evidence, remedy=_more_runs(advised))
@@ -75,7 +74,8 @@ def fitted_runs_confirm(comparison: Comparison, *, advised: int) -> Check:
 def _agreement(comparison: Comparison, runs: str) -> tuple[bool, str]:
     if not len(comparison.solved):
         return False, f"There are no {runs}."
-    error, allowed = np.abs(comparison.error), comparison.allowed
+    error = np.abs(comparison.error)
+    allowed = comparison.allowed
     worst = (error / allowed).argmax()
     return bool(error[worst] <= allowed[worst]), (
         f"At the worst of {len(error)} {runs}, the emulator's log-likelihood is off by "

@@ -49,7 +49,8 @@ class Emulator:
     """
 
     def __init__(self, features: Features, scale: Floats) -> None:
-        self._features, self._scale = features, scale
+        self._features = features
+        self._scale = scale
         self.parts = [Part(np.arange(len(scale)), [])]
 
     def divide(self, outputs: Floats) -> None:
@@ -104,7 +105,8 @@ class Emulator:
     ) -> list[Process]:
         """One for each level's inputs and outputs. `near` are rows of the first level."""
         processes: list[Process] = []
-        kernels, centres = part.kernels, runs[0][1][np.ix_(near, part.columns)]
+        kernels = part.kernels
+        centres = runs[0][1][np.ix_(near, part.columns)]
         for n, (inputs, all_outputs) in enumerate(runs):
             outputs = all_outputs.take(part.columns, axis=1)
             cheaper = np.zeros_like(outputs)

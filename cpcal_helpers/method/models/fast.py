@@ -65,14 +65,17 @@ class FastModel(FunctionModel):
 
     def __init__(self, space: Space, places: Mapping[str, Integers]) -> None:
         super().__init__(self._predict, depends_on=[])
-        self.space, self.places, self.parameters = space, places, space.names
+        self.space = space
+        self.places = places
+        self.parameters = space.names
 
     @property
     @abstractmethod
     def linear(self) -> LinearModel: ...
 
     def _predict(self, values: Mapping[str, Any]) -> dict[str, Floats]:
-        names, linear = self.space.names, self.linear
+        names = self.space.names
+        linear = self.linear
         columns = np.broadcast_arrays(*(np.asarray(values[name], float) for name in names))
         weights = self._weights(dict(zip(names, map(np.ravel, columns), strict=True)))
         flat = (linear.origin + weights @ linear.basis).reshape(*columns[0].shape, -1)

@@ -58,7 +58,9 @@ class FunctionModel(Model):
                 raise InputError(f"{name}: expected a function, got {type(given).__name__}")
         if isinstance(depends_on, str | PathLike):
             depends_on = [depends_on]
-        self.function, self._coarse, self._depends_on = function, coarse, depends_on
+        self.function = function
+        self._coarse = coarse
+        self._depends_on = depends_on
 
     def __call__(self, values: Mapping[str, float]) -> Outputs:
         return self.function(values)
@@ -91,7 +93,9 @@ class FunctionSolver(Solver):
     def __init__(
         self, function: Function, names: Sequence[str], shapes: Shapes, declared: list[str] | None
     ) -> None:
-        self._function, self._names, self.shapes = function, tuple(names), dict(shapes)
+        self._function = function
+        self._names = tuple(names)
+        self.shapes = dict(shapes)
         self._content = content = Content(function)
         self._key = fingerprint(content.key, self._names, self.shapes, declared)
         self._watch = (content.words, content.unknown) if declared is None else None

@@ -38,16 +38,19 @@ class Process:
     """
 
     def __init__(self, inputs: Floats, outputs: Floats, slack: Floats) -> None:
-        self._inputs, self.origin = inputs, outputs.mean(axis=0)
+        self._inputs = inputs
+        self.origin = outputs.mean(axis=0)
         self.basis = np.linalg.svd(outputs - self.origin, full_matrices=False)[2][:MAX_COMPONENTS]
         self._targets = (outputs - self.origin) @ self.basis.T
         size = max(np.sqrt(np.mean(np.square(self._targets).sum(axis=1))), 1e-12)  # 0 for one run
         leading = self._targets[:, :TUNING_COMPONENTS]
-        self._leading, self._slack = leading / size * np.sqrt(leading.shape[1]), slack / size
+        self._leading = leading / size * np.sqrt(leading.shape[1])
+        self._slack = slack / size
 
     def tuned(self, start: Floats, bounds: Floats, is_gaussian: bool) -> tuple[Floats, float]:
         """The kernel of the greatest marginal likelihood within (2 + k, 2) bounds, and its miss."""
-        first, scale = self._cost(start, is_gaussian)[0], self._leading.size
+        first = self._cost(start, is_gaussian)[0]
+        scale = self._leading.size
 
         def cost(logs: Floats) -> tuple[float, Floats]:
             value, slopes = self._cost(logs, is_gaussian)
@@ -68,7 +71,8 @@ class Process:
 
     def solve(self, logs: Floats, is_gaussian: bool) -> None:
         """Make `weights` ready, for this kernel."""
-        self._lengths, self._is_gaussian = np.exp(logs[2:]), is_gaussian
+        self._lengths = np.exp(logs[2:])
+        self._is_gaussian = is_gaussian
         self._centres = np.ascontiguousarray((self._inputs / self._lengths).T)
         factor = self._factored(logs, is_gaussian)[1]
         self._coefficients = math.exp(logs[0]) * cho_solve((factor, True), self._targets)
@@ -95,7 +99,8 @@ class Process:
 
     def _cost(self, logs: Floats, is_gaussian: bool) -> tuple[float, Floats]:
         """Minus the log marginal likelihood, less a constant, and its gradient."""
-        (signal, factor), count = self._factored(logs, is_gaussian), self._leading.shape[1]
+        signal, factor = self._factored(logs, is_gaussian)
+        count = self._leading.shape[1]
         solved = cho_solve((factor, True), self._leading, check_finite=False)
         value = np.vdot(solved, self._leading) / 2 + count * np.log(factor.diagonal()).sum()
         excess = count * _inverse(factor) - solved @ solved.T
@@ -126,7 +131,8 @@ def _correlate(table: Floats, points: Floats, centres: Floats, is_gaussian: bool
     for i in range(len(points)):
         row = table[i]
         for axis in range(len(centres)):
-            own, others = points[i, axis], centres[axis]
+            own = points[i, axis]
+            others = centres[axis]
             for j in range(len(row)):
                 row[j] += (own - others[j]) ** 2
         if is_gaussian:
@@ -146,7 +152,8 @@ _LOG_2 = math.log(2)
 def _exp(x: float) -> float:
     """e**x in float64, in a form that the compiler vectorises."""
     whole = np.rint(x / _LOG_2)
-    rest, series = x - whole * _LOG_2, 0.0
+    rest = x - whole * _LOG_2
+    series = 0.0
     for factor in _SERIES:
         series = series * rest + factor
     return series * np.int64((np.int64(np.int32(whole)) + 1023) << 52).view(np.float64)

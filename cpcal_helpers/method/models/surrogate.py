@@ -160,10 +160,12 @@ class Surrogate(FastModel):
     def __init__(self, regressor: Any, runs: TrainingRuns) -> None:
         places: dict[str, Integers] = {}
         for name, output in runs.outputs.items():
-            start, shape = sum(each.size for each in places.values()), np.shape(output)[1:]
+            start = sum(each.size for each in places.values())
+            shape = np.shape(output)[1:]
             places[name] = start + np.arange(math.prod(shape)).reshape(shape)
         super().__init__(runs.space, places)
-        self.regressor, self.runs = clone(regressor), runs
+        self.regressor = clone(regressor)
+        self.runs = runs
 
     @cached_property
     def fitted(self) -> Any:
@@ -173,13 +175,17 @@ class Surrogate(FastModel):
     @cached_property
     def linear(self) -> LinearModel:
         """Where outputs are combinations of a few components, the likelihood needs only those."""
-        regressor, width = self.fitted, self.runs.train[1].shape[1]
-        origin, basis = np.zeros(width), None
+        regressor = self.fitted
+        width = self.runs.train[1].shape[1]
+        origin = np.zeros(width)
+        basis = None
         transformer: Any = getattr(regressor, "transformer_", None)
         if _is_affine(transformer):
             components = transformer.transform(origin[None]).shape[1]
             rows = transformer.inverse_transform(np.eye(1 + components, components, -1))
-            regressor, origin, basis = regressor.regressor_, rows[0], rows[1:] - rows[0]
+            regressor = regressor.regressor_
+            origin = rows[0]
+            basis = rows[1:] - rows[0]
 
         def weights(scores: Floats) -> Floats:
             return np.reshape(regressor.predict(_standard(scores)), (len(scores), -1))
@@ -212,7 +218,8 @@ def described(estimator: Any) -> Any:
         return [described(each) for each in estimator]
     if not (isinstance(estimator, BaseEstimator) and is_library(kind.__module__)):
         return estimator
-    defaults, settings = inspect.signature(kind).parameters, estimator.get_params(deep=False)
+    defaults = inspect.signature(kind).parameters
+    settings = estimator.get_params(deep=False)
     usual = {key: repr(each.default) for key, each in defaults.items()}
     stated = [key for key in sorted(settings) if repr(settings[key]) != usual.get(key)]
     return kind.__name__, [(key, described(settings[key])) for key in stated]

@@ -53,7 +53,9 @@ def observations(fit: pd.DataFrame, units: Mapping[str, str] | None = None) -> F
         labels = rows.loc[:, :"predicted"].drop(columns=list(DRAWN), errors="ignore")
         labels = labels.select_dtypes("number").dropna(axis=1)
         x = labels.iloc[:, 0] if labels.shape[1] else pd.Series(range(len(rows)), rows.index)
-        rows, x, title = rows.loc[x.sort_values().index], x.sort_values(), style.plain(name)
+        rows = rows.loc[x.sort_values().index]
+        x = x.sort_values()
+        title = style.plain(name)
         unit = f" ({style.plain(units[name])})" if units and units.get(name) else ""
         band(left, x, rows)
         band(right, x, departures(rows))

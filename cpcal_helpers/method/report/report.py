@@ -76,10 +76,8 @@ def _plates(posterior: Posterior, further: Sequence[Plate]) -> Iterator[Plate]:
 
 
 def _plates_of_samples(posterior: Posterior) -> Iterator[Plate]:
-    sets, units = (
-        {"posterior": posterior.samples},
-        labels_of(posterior.fit, posterior.run).implies_units,
-    )
+    sets = {"posterior": posterior.samples}
+    units = labels_of(posterior.fit, posterior.run).implies_units
     bounds = {
         name: tuple(pair)
         for name, prior in posterior.run["priors"].items()

@@ -63,7 +63,8 @@ def _histogram(axes: Axes, values: Floats, index: int, name: str) -> None:
     """Only the first set is filled, so that none hides another."""
     bins = int(np.clip(1.5 * len(values) ** (1 / 3), 5, 50))
     counts, edges = np.histogram(values, bins, range=tuple(_extent(values)))
-    heights, colour = counts / counts.max(), style.colour(index)
+    heights = counts / counts.max()
+    colour = style.colour(index)
     axes.stairs(heights, edges, fill=not index, fc=(colour, 0.25), ec=colour, lw=1.2, label=name)
 
 
@@ -85,7 +86,8 @@ def pairs(
 
     All panels are drawn in one Axes: the 66 of a dozen parameters take seaborn ten seconds.
     """
-    names, truth = list(samples), truth or {}
+    names = list(samples)
+    truth = truth or {}
     size = len(names) - 1
     if not size:
         return marginals(samples, truth=truth, units=units)
@@ -106,10 +108,12 @@ def pairs(
     for left, x in enumerate(names[:-1]):
         for bottom, y in enumerate(upwards[: size - left]):
             axes.add_artist(Rectangle((left, bottom), _CELL, _CELL, fill=False, ec=style.GREY))
-            across, up = left + placed(x, dots[x]), bottom + placed(y, dots[y])
+            across = left + placed(x, dots[x])
+            up = bottom + placed(y, dots[y])
             axes.plot(across, up, "o", color=style.BLUE, mew=0, ms=dot_size, alpha=opacity)
             if x in truth and y in truth:
-                across, up = left + placed(x, truth[x]), bottom + placed(y, truth[y])
+                across = left + placed(x, truth[x])
+                up = bottom + placed(y, truth[y])
                 axes.plot(across, up, "+", color=style.INK, ms=9, mew=1.5)
     _mark_cells(axes, "x", {name: views[name] for name in names[:-1]}, units)
     _mark_cells(axes, "y", {name: views[name] for name in upwards}, units)
@@ -122,7 +126,8 @@ def annotate_pairs(grid: Any, truth: Mapping[str, float] | None = None) -> Figur
     truth = truth or {}
     for (row, column), axes in np.ndenumerate(grid.axes):
         if axes is not None:
-            x, y = grid.x_vars[column], grid.y_vars[row]
+            x = grid.x_vars[column]
+            y = grid.y_vars[row]
             axes.set(xlabel=style.label(x), ylabel=style.label(y))
             axes.locator_params(nbins=3)
             axes.tick_params("x", labelrotation=45)
@@ -138,12 +143,14 @@ def _mark_cells(
     """Ticks and a label for each panel along one edge of the pair plot."""
     crowded = len(views) > 4
     locator = MaxNLocator(3 if crowded or along == "x" else 4, steps=_STEPS)
-    places, texts = [], []
+    places = []
+    texts = []
     for start, (name, (low, high)) in enumerate(views.items()):
         ticks = [tick for tick in locator.tick_values(low, high) if low <= tick <= high]
         places += list(start + np.interp(ticks, (low, high), (0, _CELL)))
         texts += [f"{tick:.7g}" for tick in ticks]
-        text, middle = style.label(name, units=units), start + _CELL / 2
+        text = style.label(name, units=units)
+        middle = start + _CELL / 2
         if crowded:
             text = text.replace(".", ".\n").replace(" (", "\n(")
         axes.annotate(

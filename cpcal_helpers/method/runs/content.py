@@ -72,7 +72,9 @@ class Content:
     def __init__(self, *things: Any) -> None:
         self.unknown = ""
         self.words: set[str] = set()
-        self._things, self._digest, self._count = things, hashlib.sha256(), 0
+        self._things = things
+        self._digest = hashlib.sha256()
+        self._count = 0
         self._open: dict[int, Any] = {}  # code stays open, and so is walked only once
         self._modules: set[str] = set()
         self._names: set[str] = set()
@@ -161,7 +163,8 @@ class Content:
         yield code.co_consts
 
     def _of_function(self, function: FunctionType) -> Iterator[Any]:
-        code, home = function.__code__, function.__globals__
+        code = function.__code__
+        home = function.__globals__
         yield function.__defaults__, function.__kwdefaults__, vars(function)
         for cell in function.__closure__ or ():
             try:

@@ -56,7 +56,9 @@ class _Batch:
     def __init__(
         self, pool: Pool, function: Callable[..., Any], shared: object, tasks: Sequence[Any]
     ) -> None:
-        self._pool, self._function, self._tasks = pool, function, tasks
+        self._pool = pool
+        self._function = function
+        self._tasks = tasks
         self._shared = cloudpickle.dumps(shared)
         self._digest = hashlib.sha256(self._shared).digest()
         self._waiting = deque(range(len(tasks)))

@@ -68,7 +68,8 @@ class _Child:
             start_new_session=True,  # Ctrl-C is for the parent, which then ends its workers.
         )
         assert self._process.stdin and self._process.stdout
-        self._requests, self._answers = self._process.stdin, self._process.stdout
+        self._requests = self._process.stdin
+        self._answers = self._process.stdout
         self._courier = ThreadPoolExecutor(1)
         self._courier.submit(self._await_ready)
 
@@ -108,7 +109,8 @@ class _Child:
 def _serve() -> None:
     """The life of a worker."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Windows has no sessions to keep Ctrl-C away.
-    requests, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    requests = os.fdopen(os.dup(0), "rb")
+    answers = os.fdopen(os.dup(1), "wb")
     # What a task reads or prints must not get into the pipes.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)

@@ -187,9 +187,11 @@ def cluster_options(count: int) -> dict[str, Any]:
 
     Its engines start under MPI, or as plain processes where there is none.
     """
-    environment, config = {**_MPI_ON_LOOPBACK, **worker_environment()}, Config()
+    environment = {**_MPI_ON_LOOPBACK, **worker_environment()}
+    config = Config()
     try:
-        config.MPILauncher.mpi_cmd, engines = _launcher(loopback=True), "mpi"
+        config.MPILauncher.mpi_cmd = _launcher(loopback=True)
+        engines = "mpi"
     except InputError:
         engines = "local"
     return {

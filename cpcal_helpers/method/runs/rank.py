@@ -16,7 +16,8 @@ _STAGGER_SECONDS = 0.02  # Between ranks, so that hundreds do not register in th
 def _main(engine_options: list[str]) -> None:
     from mpi4py import MPI
 
-    rank, size = MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size
+    rank = MPI.COMM_WORLD.rank
+    size = MPI.COMM_WORLD.size
     MPI.Finalize()  # Engines talk to the controller only.
     sys.stdout.write(f"{REPORT} {rank} of {size} on {socket.gethostname()}\n")
     sys.stdout.flush()

@@ -41,7 +41,8 @@ class Watch:
 
     def __init__(self, named: Iterable[str], unknown: str) -> None:
         self._start = Path.cwd()
-        self._read, self._written = set(named), set[Path]()
+        self._read = set(named)
+        self._written = set[Path]()
         self._unseen = {unknown} if unknown else set()
 
     @property

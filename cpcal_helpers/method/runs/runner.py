@@ -120,7 +120,8 @@ class Runner:
         self, model: Solver, points: dict[bytes, Floats], label: str
     ) -> Iterator[tuple[bytes, Run]]:
         """The run at every point: stored ones first, then the others as they finish."""
-        model_key, tally = self.key(model), self._tallies[model.key]
+        model_key = self.key(model)
+        tally = self._tallies[model.key]
         missing = []
         for key, point in points.items():
             run = None if self.store is None else self.store.load(model_key, point)
@@ -159,13 +160,16 @@ def _tell_unseen(reads: Reads) -> None:
 
 def _solve(model: Solver, point: Floats) -> Run:
     """Runs on a worker."""
-    start, result, failure = time.perf_counter(), None, "the result is not finite"
+    start = time.perf_counter()
+    result = None
+    failure = "the result is not finite"
     with model.watched() as watch:
         try:
             result = np.array(model.solve(point.copy()), order="C")
         except ConvergenceError as error:
             failure = str(error)
-    seconds, reads = time.perf_counter() - start, watch.reads if watch else frozenset()
+    seconds = time.perf_counter() - start
+    reads = watch.reads if watch else frozenset()
     if result is None or not np.isfinite(result).all():
         return Run(None, seconds, failure, reads)
     return Run(result, seconds, reads=reads)

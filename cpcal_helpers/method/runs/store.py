@@ -42,7 +42,8 @@ class RunStore:
     """
 
     def __init__(self, folder: Path, notes: Path | None = None) -> None:
-        self.path, self.notes = Path(folder) / "solves.bin", notes
+        self.path = Path(folder) / "solves.bin"
+        self.notes = notes
         self._entries: dict[str, dict[bytes, _Entry]] = defaultdict(dict)
         self._study_starts: dict[str, int] = {}
         self.reads: dict[str, Reads] = defaultdict(frozenset)  # of all runs of each model
@@ -106,7 +107,8 @@ class RunStore:
         if label["kind"] == "reads":
             self.reads[label["model"]] |= {(name, digest) for name, digest in label["files"]}
             return
-        entries, key = self._entries[label["model"]], point_key(label["point"])
+        entries = self._entries[label["model"]]
+        key = point_key(label["point"])
         entries[key] = _Entry(
             payload,
             shape=tuple(label["shape"]) if label["kind"] == "result" else None,

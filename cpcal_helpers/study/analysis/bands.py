@@ -20,8 +20,11 @@ from cpcal_helpers.study.as_problem import PLAN_CANDIDATES, model_of
 from cpcal_helpers.study.observations.planned import planned_outputs
 from cpcal_helpers.study.study import Study
 
-_MOST_DRAWS, _FEWEST_DRAWS, _MOST_NUMBERS = 4000, 400, 40_000_000
-_RUNS_PER_INPUT, _FINE_RUNS_PER_INPUT = 15, 4
+_MOST_DRAWS = 4000
+_FEWEST_DRAWS = 400
+_MOST_NUMBERS = 40_000_000
+_RUNS_PER_INPUT = 15
+_FINE_RUNS_PER_INPUT = 4
 
 
 class Carried:
@@ -34,7 +37,9 @@ class Carried:
         quantities: Sequence[str] | None,
         seed: int,
     ) -> None:
-        self._given, self._posterior, self._rng = given, posterior, np.random.default_rng(seed)
+        self._given = given
+        self._posterior = posterior
+        self._rng = np.random.default_rng(seed)
         fixed = given.fixed if isinstance(given, Study) else given.numbers
         names = given.material_names if isinstance(given, Study) else given.model_names
         draws, self.warnings = draws_for(names, fixed, posterior)
@@ -64,8 +69,10 @@ class Carried:
 
     def table(self, runner: Runner, runs: int | None) -> pd.DataFrame:
         """The labels, with `predicted`, `low` and `high`."""
-        problem, inputs = self.problem, max(self.draws.shape[1], 2)
-        scores, cheap = problem.inputs.scores(self.draws), _RUNS_PER_INPUT * inputs
+        problem = self.problem
+        inputs = max(self.draws.shape[1], 2)
+        scores = problem.inputs.scores(self.draws)
+        cheap = _RUNS_PER_INPUT * inputs
         fine = runs or (_FINE_RUNS_PER_INPUT * inputs if problem.model.twins else cheap)
         model, error, warnings = survey(problem, runner, scores, cheap=cheap, fine=fine)
         self.warnings += warnings
@@ -75,10 +82,8 @@ class Carried:
             patterns = model_errors(problem, np.median(scores, axis=0), runner).cell
             extra = np.hypot(extra, 0 if patterns is None else np.linalg.norm(patterns, axis=0))
         count = max(_MOST_NUMBERS // len(extra), _FEWEST_DRAWS)
-        weights, parts = (
-            model.weights(np.resize(scores, (min(count, _MOST_DRAWS), scores.shape[1]))),
-            [],
-        )
+        weights = model.weights(np.resize(scores, (min(count, _MOST_DRAWS), scores.shape[1])))
+        parts = []
         for own in in_blocks(len(extra)):
             outputs = model.origin[own] + weights @ model.basis[:, own]
             ends = np.quantile(self._rng.normal(outputs, extra[own]), [0.025, 0.975], axis=0)

@@ -94,13 +94,15 @@ def _named(results: Sequence[folder.Result] | Mapping[str, folder.Result]) -> di
 
 def _evidence(posterior: Posterior) -> tuple[float, float]:
     """The error is the sampler's, and the emulator's at its fresh runs within the posterior."""
-    run, repeats = posterior.run, posterior.run["steps"]
+    run = posterior.run
+    repeats = posterior.run["steps"]
     logs = np.array([each["log_evidence"] for each in repeats])
     # Repeats can agree by chance. A result without its own error has SMC's rougher estimate.
     least = np.mean([each.get("evidence_error", _ERROR_OF_SMC) ** 2 for each in repeats])
     variance = max(logs.var(ddof=1) if len(logs) > 1 else 0, least) / len(logs)
     if (fresh := run.get("fresh_runs")) and fresh["solved"]:
-        solved, emulated = np.array(fresh["solved"]), np.array(fresh["emulated"])
+        solved = np.array(fresh["solved"])
+        emulated = np.array(fresh["emulated"])
         weights = softmax(np.minimum(solved, 0))
         variance += weights @ (emulated - solved) ** 2
     return float(logsumexp(logs) - np.log(len(logs))), float(np.sqrt(variance))
@@ -108,7 +110,8 @@ def _evidence(posterior: Posterior) -> tuple[float, float]:
 
 def _page(named: Mapping[str, Posterior], table: pd.DataFrame) -> Page:
     best, second = table.nlargest(2, "log_evidence").itertuples()
-    lead, error = best.log_evidence - second.log_evidence, np.hypot(best.error, second.error)
+    lead = best.log_evidence - second.log_evidence
+    error = np.hypot(best.error, second.error)
     verdict = "The data cannot tell them apart"
     if lead > max(1, 2 * error):
         verdict = "That is " + ("weak" if lead < 3 else "strong") + " evidence"
@@ -150,7 +153,8 @@ def _on_priors(
     named: Mapping[str, Posterior], best: str, second: str, lead: float
 ) -> Iterator[str]:
     """Widening a prior that the data pin down divides the evidence by the same factor."""
-    priors, others = named[best].run["priors"], named[second].run["priors"]
+    priors = named[best].run["priors"]
+    others = named[second].run["priors"]
     own = [name for name, prior in priors.items() if others.get(name) != prior]
     if not own:
         yield f"`{best}` has no prior that the other lacks, so widening them moves both alike."

@@ -30,11 +30,15 @@ from cpcal_helpers.study.analysis.load_paths import Tests, own_path, usual_paths
 from cpcal_helpers.study.observations.planned import planned_problem
 from cpcal_helpers.study.study import Study
 
-GRAINS, STEPS = 8, 4
+GRAINS = 8
+STEPS = 4
 # A forecast above this share of the present deviation rests on the shape of the prior.
 IDENTIFIED = 0.4
-_RUNS_PER_INPUT, _FINE_RUNS_PER_INPUT = 25, 4
-_MOST_DRAWS, _FEWEST_DRAWS, _MOST_SLOPES = 96, 12, 4_000_000
+_RUNS_PER_INPUT = 25
+_FINE_RUNS_PER_INPUT = 4
+_MOST_DRAWS = 96
+_FEWEST_DRAWS = 12
+_MOST_SLOPES = 4_000_000
 _DRAWS_OF_A_PATH = 2
 _RANDOM_CHOICES = 24
 
@@ -113,7 +117,8 @@ def design(
             raise InputError("paths and quantities are for a Study; a Problem has its observations")
         else:
             problem = as_problem(study)
-        belief, labels = Belief.of(problem, earlier, seed), _Labels(problem)
+        belief = Belief.of(problem, earlier, seed)
+        labels = _Labels(problem)
         sizes = labels.sizes(grains, steps)
         runner, kept = stack.enter_context(
             running(problem, workers, cluster, store or out, out, progress)
@@ -152,7 +157,8 @@ class _Labels:
         has_grains = {"time", "grain"} <= {*rows} and rows[["time", "grain"]].notna().all(axis=None)
         self._rows = rows.filter(["experiment", "time", "grain"]) if has_grains else rows
         self.grain, self.step = np.full((2, len(table)), -1)
-        self.grain[self._open], self.step[self._open] = 0, np.arange(len(rows))
+        self.grain[self._open] = 0
+        self.step[self._open] = np.arange(len(rows))
         if has_grains:
             steps = self._rows.groupby(
                 [*self._rows.columns.drop("grain")], sort=False, dropna=False
@@ -192,7 +198,8 @@ class _Labels:
 def _candidates(
     problem: Problem, labels: _Labels, belief: Belief, runner: Runner
 ) -> tuple[Candidates, list[str]]:
-    target, inputs = problem.target(), max(len(belief.axes), 2)
+    target = problem.target()
+    inputs = max(len(belief.axes), 2)
     cheap = _RUNS_PER_INPUT * inputs
     fine = _FINE_RUNS_PER_INPUT * inputs if problem.model.twins else cheap
     model, _, warnings = survey(problem, runner, belief.scores, cheap=cheap, fine=fine)
@@ -273,7 +280,8 @@ def _ranked(
     warnings: list[str],
 ) -> list[dict[str, Any]]:
     """By differences of the cheapest model, at the same few draws. The best path comes first."""
-    rows, scores = [], belief.central(_DRAWS_OF_A_PATH)
+    rows = []
+    scores = belief.central(_DRAWS_OF_A_PATH)
     near = list(pd.DataFrame(belief.space.values(scores)).to_dict("records"))
     for name, tests in paths.items():
         try:

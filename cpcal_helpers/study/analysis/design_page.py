@@ -19,7 +19,8 @@ _WEIGHT = 0.3  # of a parameter in a combination, to be named
 
 def design_page(found: Any, belief: Belief, precision: Floats, study: Any) -> Page:
     """`found` is the `Design`, and `precision` that of its choice."""
-    rows, forecast = found.measurements, found.forecast
+    rows = found.measurements
+    forecast = found.forecast
     lead = [
         f"The {len(rows)} chosen measurements bring the information to {bits(precision):.1f} bits."
     ]

@@ -22,7 +22,8 @@ def extrapolations(fit: pd.DataFrame, prediction: pd.DataFrame) -> Iterator[str]
         if not len(own):
             continue
         test = f"`{name}`" if name else "The test"
-        moving, fitted = own_rates[own_rates > 0], _span(rates)
+        moving = own_rates[own_rates > 0]
+        fitted = _span(rates)
         if own.max() > _FURTHER * strains.max():
             yield (
                 f"{test} goes to a strain of {own.max():.2%}, beyond the {strains.max():.2%} that "
@@ -46,11 +47,14 @@ def with_strains(table: pd.DataFrame, column: str) -> pd.DataFrame:
 
 def _tested(table: pd.DataFrame, column: str) -> tuple[Floats, Floats, bool]:
     """The sizes of all strains and rates, and whether any test turns back."""
-    strains, rates, turns = [np.empty(0)], [np.empty(0)], False
+    strains = [np.empty(0)]
+    rates = [np.empty(0)]
+    turns = False
     known = with_strains(table, column).dropna(subset="strain")
     for _, rows in known[known["time"] > 0].groupby("experiment"):
         path = rows.groupby("time")["strain"].first()
-        steps, peak = np.diff(path, prepend=0), path.abs().max()
+        steps = np.diff(path, prepend=0)
+        peak = path.abs().max()
         strains.append(path.abs().to_numpy())
         rates.append(np.abs(steps) / np.diff(path.index, prepend=0))
         turns |= min(steps.clip(0).sum(), (-steps).clip(0).sum()) > _TURN * peak

@@ -45,7 +45,8 @@ def draws_for(
     names: Sequence[str], fixed: Mapping[str, float], posterior: Posterior
 ) -> tuple[pd.DataFrame, list[str]]:
     """Of a model's parameters, with warnings. A draw counts even where a number is stated."""
-    samples, noises = posterior.samples, posterior.run.get("observations", {}).values()
+    samples = posterior.samples
+    noises = posterior.run.get("observations", {}).values()
     if missing := [name for name in names if name not in samples and name not in fixed]:
         raise InputError(f"posterior: expected draws of {', '.join(missing)} too, or a number")
     known = {*names, *NOISE_KEYS, *(str(each) for own in noises for each in own.values())}

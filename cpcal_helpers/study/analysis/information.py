@@ -17,7 +17,8 @@ from cpcal_helpers.method.inference.likelihood import Likelihood, Noise
 
 _STEP = 0.15  # of the differences, in prior deviations. A shorter one would feel a solver's noise.
 _SHORTLIST = 48  # grains that are judged exactly at each pick
-_ROUNDS, _MOST_EXCHANGED = 3, 16
+_ROUNDS = 3
+_MOST_EXCHANGED = 16
 
 Pick = Callable[[list[int]], int]  # those chosen so far → the best one to add
 
@@ -120,7 +121,8 @@ class Candidates:
         each = np.pad(seen, [(0, 0), (0, len(self.grains) - seen.shape[1]), (0, 0), (0, 0)])
 
         def pick(kept: list[int]) -> int:
-            known, free = self._given + each[:, kept].sum(axis=1), np.setdiff1d(self.grains, kept)
+            known = self._given + each[:, kept].sum(axis=1)
+            free = np.setdiff1d(self.grains, kept)
             bound = np.log1p(np.abs(np.einsum("kij,kgij->kg", np.linalg.inv(known), each)))
             free = free[np.argsort(-bound.mean(axis=0)[free], kind="stable")[:_SHORTLIST]]
             return int(free[bits(known[:, None] + each[:, free]).argmax()])

@@ -18,21 +18,26 @@ from cpcal_helpers.study.sections.loading import LoadingSection
 
 Tests = tuple[Experiment, ...]
 _POINTS = 8  # that an added part of a path has
-_LEAST_HOLD, _SLOWER = 60.0, 10.0
+_LEAST_HOLD = 60.0
+_SLOWER = 10.0
 
 
 def usual_paths(tests: Tests) -> Iterator[tuple[str, Tests]]:
     """The last test is carried on in three ways, or repeated more slowly."""
     *others, test = tests
-    load, shares = test.load, np.arange(1, _POINTS + 1) / _POINTS
-    by_stress, path = load.stress_controlled[test.component], load.values[:, test.component]
-    peak, travel = load.values[np.abs(path).argmax()], np.abs(np.diff(path, prepend=0))
+    load = test.load
+    shares = np.arange(1, _POINTS + 1) / _POINTS
+    by_stress = load.stress_controlled[test.component]
+    path = load.values[:, test.component]
+    peak = load.values[np.abs(path).argmax()]
+    travel = np.abs(np.diff(path, prepend=0))
     speed = travel.sum() / ((load.times - load.starts)[travel > 0].sum() or 1) or 1
 
     def carried(target: Floats, later: Floats | None = None) -> Tests:
         change = target - load.values[-1]
         later = shares * (abs(change[test.component]) / speed or 1) if later is None else later
-        times, values = load.times[-1] + later, load.values[-1] + np.outer(shares, change)
+        times = load.times[-1] + later
+        values = load.values[-1] + np.outer(shares, change)
         longer = replace(
             load, times=np.append(load.times, times), values=np.vstack([load.values, values])
         )

@@ -95,7 +95,8 @@ def predict(
         runner, kept = stack.enter_context(
             running(carried.problem, workers, cluster, store or out, out, progress)
         )
-        table, warnings = carried.table(runner, draws), folder.doubts_of(earlier)
+        table = carried.table(runner, draws)
+        warnings = folder.doubts_of(earlier)
         if isinstance(study, Study):
             table = with_strains(table.drop(columns="observation"), "predicted")
             table = _with_stresses(table, study) if study.families else table
@@ -139,14 +140,16 @@ def _beside_own_data(study: Problem | Study, samples: pd.DataFrame, draws: int) 
     if isinstance(study, Study):
         _require_draws(samples, [name for name in study.material_names if name in study.priors])
         rows = chosen.filter(items=list(study.priors)).to_dict("records")
-        data, points = study.measurements, [study.values(row) for row in rows or [{}]]
+        data = study.measurements
+        points = [study.values(row) for row in rows or [{}]]
         with study.named_in_errors():
             problem = problem_of(study, data, near=points, loose=True)
     else:
         problem = study.replace()
     _require_draws(samples, list(problem.marginals))
 
-    target, values = problem.target(), problem.numbers
+    target = problem.target()
+    values = problem.numbers
     outputs = [
         problem.flattened(
             problem.model({name: (values | row)[name] for name in problem.model_names})

@@ -23,7 +23,8 @@ from cpcal_helpers.study.analysis.exported import (
 from cpcal_helpers.study.experiment import Experiment
 from cpcal_helpers.study.figures.vti import write_vti
 
-NAME, LAW = "DAMASK", "phenopowerlaw"
+NAME = "DAMASK"
+LAW = "phenopowerlaw"
 _PASCAL = 1e6
 # Each lattice's Pearson symbol, its kinds of interaction, and those that are self-hardening.
 _LATTICES = {"fcc": ("cF", 7, [0]), "bcc": ("cI", 24, [0]), "hcp": ("hP", 69, [0, 4, 12, 29, 56])}
@@ -36,7 +37,8 @@ def command(exported: Exported) -> str:
 
 
 def files(exported: Exported) -> Files:
-    study, grain_map = exported.study, exported.study.cell.microstructure
+    study = exported.study
+    grain_map = exported.study.cell.microstructure
     exported.of_grid(NAME)
     if not study.is_finite:
         exported.warnings.append(
@@ -77,19 +79,22 @@ def _dumped(tree: Mapping[str, Any]) -> str:
 
 
 def _phase(spec: CrystalSpec, values: Mapping[str, float]) -> dict[str, Any]:
-    crystal, (symbol, kinds, own) = crystal_of(spec, values, NAME), _LATTICES[spec.lattice]
+    crystal = crystal_of(spec, values, NAME)
+    symbol, kinds, own = _LATTICES[spec.lattice]
     latent, coplanar = latent_hardening(spec, values)
     if coplanar != latent and spec.lattice != "fcc":
         raise InputError("crystal.coplanar: it is written for DAMASK only in fcc")
     interaction = np.full(kinds, float(latent))
-    interaction[_COPLANAR], interaction[own] = coplanar, 1.0
+    interaction[_COPLANAR] = coplanar
+    interaction[own] = 1.0
 
     # Its families come in the lattice's order. One that is not used has no systems.
     every = list(LATTICES[spec.lattice].families)
     places = [spec.families.index(name) if name in spec.families else None for name in every]
     while places[-1] is None:
         places.pop()
-    sizes, families = np.bincount(crystal.family_of), [crystal.families[n or 0] for n in places]
+    sizes = np.bincount(crystal.family_of)
+    families = [crystal.families[n or 0] for n in places]
     laws = np.array([family.law for family in families], float)
     plastic = {
         "type": LAW,
@@ -117,7 +122,8 @@ def _load_steps(test: Experiment, strain: Floats, counts: list[int]) -> Iterator
     rank = (np.arange(3) - test.component % 3) % 3
     free = as_matrix(load.stress_controlled) & (rank[:, None] <= rank)
     for n, count in enumerate(counts):
-        duration, rate = load.times[n] - load.starts[n], load.rates[n] * ~load.stress_controlled
+        duration = load.times[n] - load.starts[n]
+        rate = load.rates[n] * ~load.stress_controlled
         # It multiplies F by 1 + L dt in each step.
         rate[:3] = np.expm1(rate[:3] * duration / count) * count / duration
         piola = _PASCAL * as_matrix(load.values[n]) * np.exp(strain[n, :3].sum() - strain[n, :3])

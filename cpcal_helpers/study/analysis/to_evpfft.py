@@ -20,7 +20,8 @@ from cpcal_helpers.study.analysis.exported import (
 )
 from cpcal_helpers.study.experiment import Experiment
 
-NAME, LAW = "EVPFFT", "voce"
+NAME = "EVPFFT"
+LAW = "voce"
 _LONGEST_STEP, _LEAST_STEPS = 2e-4, 30  # in strain. It hardens after each step, not within it.
 _VOCE = ("tau0", "tau0", "tau1", "theta0", "theta1")  # The first is given for either sense.
 
@@ -30,7 +31,8 @@ def command(exported: Exported) -> str:
 
 
 def files(exported: Exported) -> Files:
-    study, grain_map = exported.study, exported.study.cell.microstructure
+    study = exported.study
+    grain_map = exported.study.cell.microstructure
     if study.settings.solver.nyquist != "stress":
         exported.of_grid(NAME)
     if study.is_finite:
@@ -63,11 +65,9 @@ def files(exported: Exported) -> Files:
 def _plastic(
     spec: CrystalSpec, values: Mapping[str, float], slip_rate: float, warnings: list[str]
 ) -> Iterator[str]:
-    crystal, lattice, count = (
-        crystal_of(spec, values, NAME),
-        LATTICES[spec.lattice],
-        len(spec.families),
-    )
+    crystal = crystal_of(spec, values, NAME)
+    lattice = LATTICES[spec.lattice]
+    count = len(spec.families)
     latent, coplanar = latent_hardening(spec, values)
     if coplanar != latent:
         raise InputError("crystal.coplanar: EVPFFT has one latent hardening; expected no such key")
@@ -76,14 +76,13 @@ def _plastic(
     yield f"{numbers([1, 1, values.get(spec.prefix + 'c_over_a', 1)])}  crystal axes (cdim(i))"
     yield from (f"{count}  nmodesx", f"{count}  nmodes", f"{numbers(range(1, count + 1))}  mode(i)")
     for n, (name, family) in enumerate(zip(spec.families, crystal.families, strict=True), 1):
-        systems, voce = (
-            slip_indices(*lattice.families[name]),
-            [spec.value(values, k, name) for k in _VOCE],
-        )
+        systems = slip_indices(*lattice.families[name])
+        voce = [spec.value(values, k, name) for k in _VOCE]
         if voce[2] and voce[3] < voce[4]:
             raise InputError("crystal.theta0: EVPFFT stops if it is below theta1")
         voce[3] = voce[3] if voce[2] else voce[4]
-        exponent, rate = max(round(family.m), 1), family.reference_rate
+        exponent = max(round(family.m), 1)
+        rate = family.reference_rate
         if exponent != family.m:
             rate = slip_rate * (rate / slip_rate) ** (exponent / family.m)
             warnings.append(
@@ -100,7 +99,8 @@ def _plastic(
 
 def _load(test: Experiment, warnings: list[str]) -> tuple[Floats, float, int]:
     """The one (6,) strain rate that EVPFFT takes, the duration of a step, and their number."""
-    load, name = test.load, f"{test.name or 'loading'}: "
+    load = test.load
+    name = f"{test.name or 'loading'}: "
     strains = load.values * ~load.stress_controlled
     shares = np.append(0, strains @ strains[-1] / (strains[-1] @ strains[-1] or 1))
     is_straight = np.allclose(
@@ -117,7 +117,8 @@ def _load(test: Experiment, warnings: list[str]) -> tuple[Floats, float, int]:
         )
     if load.stress_controlled[:3].sum() == 1:
         raise InputError(f"{name}EVPFFT cannot prescribe just two of the normal strains")
-    duration, rate = load.times[-1], strains[-1] / load.times[-1]
+    duration = load.times[-1]
+    rate = strains[-1] / load.times[-1]
     if np.abs(np.diff(shares) / (load.times - load.starts) * duration - 1).max() > KINK:
         warnings.append(f"{name}its strain rate varies, and EVPFFT gets the mean.")
     count = max(int(np.ceil(np.abs(strains).max() / _LONGEST_STEP - 1e-6)), _LEAST_STEPS)
@@ -125,7 +126,8 @@ def _load(test: Experiment, warnings: list[str]) -> tuple[Floats, float, int]:
 
 
 def _phases(exported: Exported, end: str) -> Iterator[str]:
-    specs, grain_map = exported.study.crystals.values(), exported.study.cell.microstructure
+    specs = exported.study.crystals.values()
+    grain_map = exported.study.cell.microstructure
     modes = max(len(spec.families) for spec in specs)
     systems = max(len(spec.build(exported.sets[end]).schmid) for spec in specs)
     yield f"{len(specs)} {modes} 1 {systems}  NPHMX, NMODMX, NTWMMX, NSYSMX"

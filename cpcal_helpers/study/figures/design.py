@@ -28,7 +28,8 @@ def information_gain(gain: pd.DataFrame) -> Figure:
 def chosen_grains(study: Study, measurements: pd.DataFrame) -> Figure:
     """Where the grains of `Design.measurements` lie, in three views. Areas follow their sizes."""
     grain_map = study.cell.microstructure
-    grains, ids = CellGrains(grain_map), grain_map.grain_ids
+    grains = CellGrains(grain_map)
+    ids = grain_map.grain_ids
     places = grains.centroids(np.array([[0, 0, 0], grain_map.shape]))
     areas = (grains.voxels / grains.voxels.sum()) ** (2 / 3) * 2000
     chosen = np.isin(ids.astype(str), measurements["grain"].astype(str))

@@ -30,7 +30,8 @@ def two_stage_diagram() -> Figure:
         frame = {"boxstyle": "round,pad=0.6", "fc": (colour, 0.2), "ec": colour}
         boxes.append(axes.text(x, y, text, ha="center", va="center", bbox=frame))
     for start, end in _ARROWS:
-        tail, head = boxes[start], boxes[end]
+        tail = boxes[start]
+        head = boxes[end]
         arrow = {"arrowstyle": "-|>", "color": style.INK, "shrinkA": 3, "shrinkB": 3}
         ends = {"patchA": tail.get_bbox_patch(), "patchB": head.get_bbox_patch()}
         axes.annotate("", head.get_position(), tail.get_position(), arrowprops=arrow | ends)

@@ -21,7 +21,8 @@ def lattice_strains(table: pd.DataFrame) -> Figure:
     """
     rows = table[is_lattice_strain(table)]
     names = rows["grain"].str.extract(r"(?P<reflection>.*\}) (?P<direction>.*)")
-    rows, directions = rows.join(names), sorted(names["direction"].unique())
+    rows = rows.join(names)
+    directions = sorted(names["direction"].unique())
     parts = list(rows.groupby(["experiment", "reflection"], sort=False))[:_MOST_PANELS]
     figure, panels = style.panels(len(parts), columns=3, height=3.0, widest=4.5)
     for axes, ((experiment, reflection), own) in zip(panels, parts, strict=True):

@@ -61,7 +61,8 @@ def side_by_side(fits: Mapping[str, pd.DataFrame]) -> Figure:
     """A column for each result: the first of its curves or observations, and the residuals."""
     figure, panels = style.panels(2 * len(fits), columns=len(fits), height=2.8, widest=4.5)
     for n, (name, fit) in enumerate(fits.items()):
-        above, below = panels[n], panels[n + len(fits)]
+        above = panels[n]
+        below = panels[n + len(fits)]
         if has_grains(fit).all():
             first = fit[SERIES].iloc[(fit["grain"] == "mean").argmax()]
             rows = fit[(fit[SERIES] == first).all(axis=1)].sort_values("time")
@@ -84,10 +85,8 @@ def _series(axes: Axes, rows: pd.DataFrame, fit: pd.DataFrame) -> None:
     experiment, grain, quantity = rows[SERIES].iloc[0]
     # The whole experiment decides, so that a grain's gaps hide no hold.
     steps = np.diff(fit[fit["experiment"] == experiment].groupby("time")["strain"].first())
-    turns, is_response = (
-        (steps > 0).any() and (steps < 0).any(),
-        (grain, quantity[0]) == ("mean", "e"),
-    )
+    turns = (steps > 0).any() and (steps < 0).any()
+    is_response = (grain, quantity[0]) == ("mean", "e")
     by_strain = rows["strain"].notna().all() and not is_response and (turns or steps.all())
     scale, unit = style.shown_unit(quantity)
     band(axes, 100 * rows["strain"] if by_strain else rows["time"], scale * rows.filter(DRAWN))
@@ -171,7 +170,9 @@ def _ranges(axes: Axes, rows: pd.DataFrame) -> None:
     quantities = rows.groupby("quantity", sort=False)
     for n, (quantity, own) in enumerate(quantities):
         at_place = own.groupby("place")["residual"]
-        means, low, high = at_place.mean(), at_place.quantile(0.025), at_place.quantile(0.975)
+        means = at_place.mean()
+        low = at_place.quantile(0.025)
+        high = at_place.quantile(0.975)
         x = means.index + 0.7 * ((n + 0.5) / quantities.ngroups - 0.5)
         axes.vlines(x, low, high, color=style.GREY, linewidth=0.8, label="95% of the data")
         axes.plot(x, means, "o", ms=3.5, mew=0, **_look(quantity))

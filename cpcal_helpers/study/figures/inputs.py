@@ -51,9 +51,11 @@ def loads(experiments: Sequence[Experiment], data: Measurements | None) -> Figur
 
 
 def _path(axes: Axes, experiment: Experiment) -> None:
-    load, component = experiment.load, experiment.component
+    load = experiment.load
+    component = experiment.component
     kind, unit, scale = ("s", "MPa", 1) if load.stress_controlled[component] else ("e", "%", 100)
-    time, value = np.append(0, load.times), scale * np.append(0, load.values[:, component])
+    time = np.append(0, load.times)
+    value = scale * np.append(0, load.values[:, component])
     axes.plot(time, value, color=style.BLUE, label="load path")
     if steps := experiment.grains:
         _tables(axes, steps.time, np.interp(steps.time, time, value))
@@ -69,7 +71,8 @@ def _mean_stress(axes: Axes, experiment: Experiment, data: Measurements) -> None
 
     if curve := experiment.curve:
         rows = slice(curve.prepared.first_row, curve.prepared.row[-1] + 1)
-        strain, stress = curve.record.strain[rows], curve.record.stress[rows]
+        strain = curve.record.strain[rows]
+        stress = curve.record.stress[rows]
         axes.plot(
             100 * (strain + curve.prepared.strain_shift),
             stress,
@@ -91,7 +94,8 @@ def records(experiments: Sequence[Experiment]) -> Figure:
     free = iter(panels)
     for experiment in experiments:
         assert experiment.curve is not None
-        record, prepared = experiment.curve.record, experiment.curve.prepared
+        record = experiment.curve.record
+        prepared = experiment.curve.prepared
         used = slice(prepared.first_row, prepared.row[-1] + 1)
         stress = "engineering stress (MPa)", record.stress
         strain = "engineering strain (%)", 100 * record.strain

@@ -53,7 +53,8 @@ def _density(axes: Axes, x: Floats, y: Floats) -> None:
 
 def stress_band(runs: Sequence[Simulation], component: int) -> Figure:
     """The mean stress of runs of one load at draws from a posterior, and its spread enlarged."""
-    time, stress = runs[0].time, np.array([run.mean_stress[:, component] for run in runs])
+    time = runs[0].time
+    stress = np.array([run.mean_stress[:, component] for run in runs])
     strain = 100 * np.median([run.strain for run in runs], axis=0)
     low, median, high = np.quantile(stress, [0.025, 0.5, 0.975], axis=0)
     figure, (curve, spread) = style.panels(2, columns=2, height=3.4)

@@ -15,7 +15,8 @@ from cpcal_helpers.study.study import Study
 def texture_change(study: Study, simulation: Simulation, phase: int | None = None) -> Figure:
     """Pole figures of a phase's grains, by default the first's, before and after finite strain."""
     phase = min(study.crystals) if phase is None else phase
-    grains, ids = CellGrains(study.cell.microstructure), study.cell.microstructure.grain_ids
+    grains = CellGrains(study.cell.microstructure)
+    ids = study.cell.microstructure.grain_ids
     place = ids.searchsorted(simulation.grain_ids)
     own = grains.phase[place] == phase
     if simulation.grain_orientation is None or not own.any():

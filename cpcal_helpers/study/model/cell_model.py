@@ -66,7 +66,8 @@ class CellModel(Model):
         object.__setattr__(self, "parameters", self.full_field.names)
 
     def __call__(self, values: Mapping[str, float]) -> Outputs:
-        values, solver = {**self.fixed, **values}, self.full_field.frozen()
+        values = {**self.fixed, **values}
+        solver = self.full_field.frozen()
         if missing := [name for name in solver.names if name not in values]:
             raise InputError(f"the model needs a value for {', '.join(missing)} too")
         result = solver.solve(np.array([values[name] for name in solver.names], float))
@@ -161,8 +162,10 @@ class CellModel(Model):
         """A hardening law acts only through its curve, so the curve's heights replace the law's
         parameters. That straightens the ridges along which they trade against each other.
         """
-        laws, count = self._laws(priors), len(values[next(iter(priors))])
-        groups, in_laws = [], frozenset[str]().union(*laws)
+        laws = self._laws(priors)
+        count = len(values[next(iter(priors))])
+        groups = []
+        in_laws = frozenset[str]().union(*laws)
         for spec, family in laws.values():
             heights = _curve(spec.law(values, family), self._final_slip)
             groups.append(np.column_stack([np.broadcast_to(h, count) for h in heights]))
@@ -198,7 +201,9 @@ class CellModel(Model):
 
 def _curve(law: Law, final_slip: float) -> list[Floats]:
     """The log of the slip resistance at each station."""
-    heights, rise, total = [], 0.0, 0.0
+    heights = []
+    rise = 0.0
+    total = 0.0
     stations = list(_STATIONS)
     while stations[1] * final_slip > _FIRST_SLIP:
         stations.insert(1, stations[1] / 4)

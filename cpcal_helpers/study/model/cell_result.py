@@ -37,9 +37,13 @@ class CellResult:
     """
 
     def __init__(self, solver: FullField, result: Floats, values: Mapping[str, float]) -> None:
-        self.solver, self.array, self.values = solver, result, values
-        self.strain, self.mean_stress = result[:, STRAIN_ROW, :6], result[:, MEAN_ROW, :6]
-        self.grain_ids, self.grain_stress = solver.grain_ids, result[:, FIRST_GRAIN_ROW:, :6]
+        self.solver = solver
+        self.array = result
+        self.values = values
+        self.strain = result[:, STRAIN_ROW, :6]
+        self.mean_stress = result[:, MEAN_ROW, :6]
+        self.grain_ids = solver.grain_ids
+        self.grain_stress = result[:, FIRST_GRAIN_ROW:, :6]
         self.grain_turn = result[:, FIRST_GRAIN_ROW:, 6:] if solver.is_finite else None
 
     @cached_property

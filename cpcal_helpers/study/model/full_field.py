@@ -72,7 +72,8 @@ class FullField(Solver):
         integration: str,
     ) -> "FullField":
         """The solver of loads with their output times, in steps that suit the candidate values."""
-        materials, loads = [_materials(specs, values) for values in candidates], list(loads)
+        materials = [_materials(specs, values) for values in candidates]
+        loads = list(loads)
         needed = memory_needed(math.prod(cell.shape), materials[0], is_finite=loads[0][0].is_finite)
         require_memory(needed, f"a cell of {'×'.join(map(str, cell.shape))} voxels")
 
@@ -163,7 +164,8 @@ class FullField(Solver):
     def _guides(self) -> Sequence[Guide | None]:
         if self.guided_by is None:
             return [None] * len(self.tests)
-        materials, guides = _materials(self.specs, self.guided_by), [Guide() for _ in self.tests]
+        materials = _materials(self.specs, self.guided_by)
+        guides = [Guide() for _ in self.tests]
         for test, guide in zip(self.tests, guides, strict=True):
             with suppress(ConvergenceError):
                 solve(self.cell, materials, test.load, test.plan, self.numerics, guide=guide)
@@ -225,7 +227,8 @@ class FullField(Solver):
     def result(self, solutions: list[Solution]) -> Floats:
         """Solutions as one array."""
         rows = FIRST_GRAIN_ROW + np.searchsorted(self.grain_ids, self.cell.microstructure.grain_ids)
-        parts, width = [], 9 if self.is_finite else 6
+        parts = []
+        width = 9 if self.is_finite else 6
         for test, solution in zip(self.tests, solutions, strict=True):
             part = np.zeros((len(test.times), FIRST_GRAIN_ROW + len(self.grain_ids), width))
             loaded, turns = np.split(part[-len(test.load.times) :], [6], axis=2)

@@ -18,7 +18,8 @@ from cpcal_helpers.crystal.geometry.tensors import (
 )
 from cpcal_helpers.crystal.materials.specs import CrystalSpec
 
-KIND, QUANTITY = "lattice strain", "lattice"
+KIND = "lattice strain"
+QUANTITY = "lattice"
 # Lattices that turn enter the cone gradually, over this share of its half angle. At a sharp edge
 # the mean would jump with the parameters.
 _EDGE = 0.5
@@ -33,7 +34,8 @@ class Crystals(NamedTuple):
 
     @classmethod
     def of(cls, grain_map: Microstructure, phase: int) -> "Crystals":
-        own, count = grain_map.phase == phase, len(grain_map.crystal_to_sample)
+        own = grain_map.phase == phase
+        count = len(grain_map.crystal_to_sample)
         pairs = grain_map.grain_ids.searchsorted(grain_map.grain[own]) * count
         pairs, voxels = np.unique(pairs + grain_map.orientation[own], return_counts=True)
         ids = grain_map.grain_ids[pairs // count]
@@ -96,7 +98,8 @@ class LatticeStrains:
     share: Floats
 
     def __call__(self, solved: Any) -> Floats:
-        specs, grain_map = solved.solver.specs, solved.solver.cell.microstructure
+        specs = solved.solver.specs
+        grain_map = solved.solver.cell.microstructure
         phases = [family.phase(specs) for family in self.families]
         crystals = {phase: Crystals.of(grain_map, phase) for phase in set(phases)}
         table = np.zeros((len(solved.grain_stress) + 1, len(phases)))
@@ -111,7 +114,8 @@ class LatticeStrains:
 def _of_phase(solved: Any, spec: CrystalSpec, crystals: Crystals, families: list[Family]) -> Floats:
     """(steps, families)."""
     compliance = np.linalg.inv(spec.stiffness(solved.values))
-    place, is_finite = solved.grain_ids.searchsorted(crystals.grain), solved.grain_turn is not None
+    place = solved.grain_ids.searchsorted(crystals.grain)
+    is_finite = solved.grain_turn is not None
 
     def mean(family: Family, rotations: Floats, stress: Floats) -> Floats:
         normals = family.normals(solved.values)

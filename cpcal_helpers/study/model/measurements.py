@@ -12,7 +12,9 @@ from cpcal_helpers.crystal.geometry.tensors import COMPONENTS
 # A *result* is an array (steps, rows, 6): the times of all experiments in turn; then the cell's
 # strain, the crystal's mean stress and each grain's stress by ascending id; then the components.
 # At finite strain three more follow: the rotation vector of each grain's lattice, in degrees.
-STRAIN_ROW, MEAN_ROW, FIRST_GRAIN_ROW = 0, 1, 2
+STRAIN_ROW = 0
+MEAN_ROW = 1
+FIRST_GRAIN_ROW = 2
 ROTATIONS = ("r1", "r2", "r3")
 QUANTITIES = (*(kind + component for kind in "se" for component in COMPONENTS), *ROTATIONS)
 _ROWS = 2**32
@@ -79,7 +81,8 @@ class Measurements:
 
     def __call__(self, solved: Any) -> Floats:
         """(n,): what a `CellResult` predicts of these data."""
-        values, relative = self._at(solved, self.step), self.reference >= 0
+        values = self._at(solved, self.step)
+        relative = self.reference >= 0
         return values - relative * self._at(solved, self.reference) if relative.any() else values
 
     def _at(self, solved: Any, step: Integers) -> Floats:

@@ -22,7 +22,8 @@ def sibling_cells(cell: Cell, textures: Textures) -> tuple[list[Cell], list[floa
     texture. The last has a finer and odd grid. A grid's error is of first order, so that one takes
     away a known share of it.
     """
-    rng, cells = np.random.default_rng(1), []
+    rng = np.random.default_rng(1)
+    cells = []
     for _ in range(SIBLINGS):
         grain_map = cell.microstructure
         for phase, (symmetry, texture) in textures.items():

@@ -15,7 +15,8 @@ from cpcal_helpers.study.setup import Setup
 # Of the misfit, along a curve drawn with both peaks at 1. A tensile curve is 4 to 5 of these long.
 CORRELATION_LENGTH = 0.4
 # The log-uniform priors that a study need not state: as a share of the peak, and of the strength.
-MISFIT, SCATTER = (1e-4, 0.2), (1e-3, 0.2)
+MISFIT = (1e-4, 0.2)
+SCATTER = (1e-3, 0.2)
 _SMOOTHED_POINTS = 30  # Noise must not lengthen a curve of many points.
 _LIKE_RATES = 2.0
 
@@ -24,7 +25,8 @@ def curve_errors(study: Setup, data: Measurements, key: str, series: Integers) -
     """The keywords of `Observation` for a specimen's data. `key` names the misfit in [noise]."""
     tests = {each.name: each for each in study.experiments if each.name in data.experiment}
     is_measured = study.chose_the_cell or any(each.curve for each in tests.values())
-    peak, errors = np.abs(data.value).max(), dict[str, Any]()
+    peak = np.abs(data.value).max()
+    errors = dict[str, Any]()
 
     def size(name: str, usual: bool, low: float, high: float) -> Any:
         if name in study.parameters:

@@ -85,13 +85,16 @@ class _Matcher:
     """Matches the rows of one experiment's table to times and grains."""
 
     def __init__(self, study: Setup, experiment: Experiment) -> None:
-        self._study, self._experiment = study, experiment
+        self._study = study
+        self._experiment = experiment
         self._table, self._name = _read(experiment.data)
         self._own = self._own_rows()
 
     def measurements(self, first_step: int) -> Iterator[Measurements]:
-        table, experiment = self._table, self._experiment
-        step, row = self._steps(), self._rows()
+        table = self._table
+        experiment = self._experiment
+        step = self._steps()
+        row = self._rows()
         self._refuse(
             np.nan_to_num(np.abs(table.stress)).max(axis=1) > _LARGEST_STRESS,
             lambda i: f"a stress of {np.nanmax(np.abs(table.stress[i])):g}; expected MPa, not Pa",
@@ -129,8 +132,10 @@ class _Matcher:
 
     def _rotations(self, row: Integers) -> Floats:
         """(n, 3) rotation vectors, as given or from the angles."""
-        table, known = self._table, np.isfinite(self._table.angles).sum(axis=1)
-        turns, has_turn = table.turn.copy(), np.isfinite(table.turn).any(axis=1)
+        table = self._table
+        known = np.isfinite(self._table.angles).sum(axis=1)
+        turns = table.turn.copy()
+        has_turn = np.isfinite(table.turn).any(axis=1)
         is_given = has_turn | (known > 0)
         if "sigma_rotation" not in self._study.parameters:
             if (is_given & self._own).any():
@@ -163,7 +168,8 @@ class _Matcher:
         )
 
     def _own_rows(self) -> Mask:
-        named, names = self._table.experiment, [e.name for e in self._study.experiments]
+        named = self._table.experiment
+        names = [e.name for e in self._study.experiments]
         self._own = np.ones(len(self._table.time), bool)
         if named is None:
             if sum(e.data is self._experiment.data for e in self._study.experiments) > 1:
@@ -179,7 +185,8 @@ class _Matcher:
 
     def _steps(self) -> Integers:
         """The nearest time of the load, which must be the row's own but for rounding."""
-        times, given = self._experiment.times, self._table.time
+        times = self._experiment.times
+        given = self._table.time
         step = np.searchsorted((times[1:] + times[:-1]) / 2, given)
         gaps = np.diff(times, prepend=-np.inf, append=np.inf)
         slack = np.minimum(_ROUNDING * times, 0.05 * np.minimum(gaps[1:], gaps[:-1]))
@@ -193,7 +200,8 @@ class _Matcher:
         return step
 
     def _rows(self) -> Integers:
-        ids, table = self._study.cell.microstructure.grain_ids, self._table
+        ids = self._study.cell.microstructure.grain_ids
+        table = self._table
         self._refuse(
             ~table.is_mean & ~np.isin(table.grain, ids),
             lambda i: (
@@ -206,7 +214,8 @@ class _Matcher:
         )
 
     def _check_strains(self, step: Integers) -> None:
-        experiment, given = self._experiment, self._table.strain
+        experiment = self._experiment
+        given = self._table.strain
         path = np.array([experiment.applied_strain(time) for time in experiment.times])
         self._refuse(
             np.abs(given - path[step]) > 10 * _ROUNDING * np.abs(path).max() + 1e-9,

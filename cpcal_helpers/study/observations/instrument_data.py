@@ -44,7 +44,8 @@ def of_tables(study: Setup, experiment: Experiment, first_step: int) -> Iterator
         _require_fixed_stiffness(study)
     if "r" in kinds and not study.is_finite:
         raise InputError('grains.fit: a rotation needs kinematics = "finite" under [solver]')
-    ids, times = study.cell.microstructure.grain_ids, experiment.grains.time
+    ids = study.cell.microstructure.grain_ids
+    times = experiment.grains.time
     values = np.full((len(times), len(ids), 9), np.nan)
     for own, scan in zip(values, study.scans[experiment.name], strict=True):
         tensors = scan.strain if is_elastic else scan.stress
@@ -142,7 +143,8 @@ def _recorded_rates(curve: CurvePoints) -> Rates | None:
 def _rate_faults(study: Setup, curve: CurvePoints) -> Iterator[str]:
     followed = rates_of(curve.time, curve.strain, curve.stress, curve.prepared.modulus)
     if followed and (recorded := _recorded_rates(curve)):
-        values, keys = study.typical_values, tuple(f"{c.prefix}m." for c in study.crystals.values())
+        values = study.typical_values
+        keys = tuple(f"{c.prefix}m." for c in study.crystals.values())
         name = min((n for n in values if f"{n}.".startswith(keys)), key=values.__getitem__)
         yield from rate_faults(recorded, followed, m=values[name], is_fitted=name in study.priors)
 
@@ -178,7 +180,9 @@ def balances_of_data(study: Setup, data: Measurements) -> Iterator[Balance]:
         times = np.unique(own.time[own.source == "grain"])
         if experiment.grains is not None or not len(times):
             continue
-        axis, applied, steps = experiment.component, [], []
+        axis = experiment.component
+        applied = []
+        steps = []
         for time in times:
             rows = own.where((own.time == time) & (own.source == "grain"))
             places, place = np.unique(rows.row - FIRST_GRAIN_ROW, return_inverse=True)
@@ -200,7 +204,8 @@ def _balance(
     applied: Floats,
     steps: list[tuple[Integers, Floats]],
 ) -> Balance:
-    load, axis = experiment.load, experiment.component
+    load = experiment.load
+    axis = experiment.component
     expected = np.where(load.stress_controlled, [load.at(time) for time in times], np.nan)
     expected[:, axis] = applied
     if study.settings.buffer:  # It bears an unknown part of each prescribed stress.

@@ -128,12 +128,15 @@ def _experiment(
 
 
 def _points(record: Curve, prepared: PreparedCurve, times: Floats) -> CurvePoints:
-    kept, notes = np.flatnonzero(np.isfinite(times)), prepared.notes
+    kept = np.flatnonzero(np.isfinite(times))
+    notes = prepared.notes
     if beyond := len(prepared.time) - len(times):
         notes += (f"Left out {beyond} points past the first leg of [loading] or of the curve.",)
     if disturbed := len(times) - len(kept):
         notes += (f"Left out {disturbed} points just after the unloads that the curve lacks.",)
-    time, strain, stress = times[kept], prepared.strain[kept], prepared.stress[kept]
+    time = times[kept]
+    strain = prepared.strain[kept]
+    stress = prepared.stress[kept]
     return CurvePoints(
         record=record, prepared=prepared, time=time, strain=strain, stress=stress, notes=notes
     )

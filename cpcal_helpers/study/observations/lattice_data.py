@@ -18,7 +18,8 @@ from cpcal_helpers.study.observations.curve_errors import CORRELATION_LENGTH, MI
 from cpcal_helpers.study.setup import Setup
 
 # Fewer grains of a family are refused, and fewer than the second are a warning.
-_FEWEST_GRAINS, _FEW_GRAINS = 5, 30
+_FEWEST_GRAINS = 5
+_FEW_GRAINS = 30
 _LONG_SERIES = 20
 # The largest lattice strain lies within these multiples of the stress over the modulus.
 _PLAUSIBLE = 0.1, 5
@@ -51,9 +52,12 @@ def planned(study: Setup) -> pd.DataFrame:
 
 def reading_of(study: Setup, rows: pd.DataFrame) -> LatticeStrains:
     diffracting_grains(study)
-    steps, share, first = np.zeros((2, len(rows)), int), np.zeros(len(rows)), 0
+    steps = np.zeros((2, len(rows)), int)
+    share = np.zeros(len(rows))
+    first = 0
     for test in study.experiments:
-        own, times = (rows["experiment"] == test.name).to_numpy(), np.append(0, test.times)
+        own = (rows["experiment"] == test.name).to_numpy()
+        times = np.append(0, test.times)
         after = times.searchsorted(rows["time"][own]).clip(1, len(test.times))
         spans = np.maximum(times[after] - times[after - 1], 1e-300)
         share[own] = (rows["time"][own] - times[after - 1]) / spans
@@ -83,7 +87,8 @@ def labels_of(study: Setup, rows: pd.DataFrame) -> pd.DataFrame:
 def simulated(study: Setup, solved: CellResult) -> pd.DataFrame:
     """Every family at every time, in the long form."""
     rows = planned(study)
-    reading, along = reading_of(study, rows), {e.name: e.component for e in study.experiments}
+    reading = reading_of(study, rows)
+    along = {e.name: e.component for e in study.experiments}
     place = reading.steps[1], rows["experiment"].map(along)
     families = [study.families[name] for name in rows["family"]]
     table = rows[["experiment", "time"]].assign(
@@ -102,7 +107,8 @@ def observation_of(study: Setup, rows: pd.DataFrame, values: Floats) -> Observat
     stated = study.parameters
     sigma: Any = "sigma_lattice" if "sigma_lattice" in stated else rows["error"].to_numpy()
     series = rows.groupby(["experiment", "family"], sort=False).ngroup().to_numpy()
-    peak, errors = np.abs(values).max() or 1, dict[str, Any]()
+    peak = np.abs(values).max() or 1
+    errors = dict[str, Any]()
     if "sigma_lattice" in study.priors:
         errors["scale"] = rows["family"].map(_relative_noise(study)).fillna(1.0).to_numpy(float)
     if "offset_lattice" in stated:
@@ -110,9 +116,11 @@ def observation_of(study: Setup, rows: pd.DataFrame, values: Floats) -> Observat
     elif rows["is_relative"].any():  # The noise of the unloaded row is in all the others.
         errors["offset"] = sigma if isinstance(sigma, str) else float(np.median(sigma))
     if "misfit_lattice" not in stated or stated["misfit_lattice"].stated:
-        tests, along = {test.name: test for test in study.experiments}, np.zeros(len(rows))
+        tests = {test.name: test for test in study.experiments}
+        along = np.zeros(len(rows))
         for own in (series == label for label in np.unique(series)):
-            test, times = tests[rows["experiment"][own].iloc[0]], rows["time"][own].to_numpy()
+            test = tests[rows["experiment"][own].iloc[0]]
+            times = rows["time"][own].to_numpy()
             along[own] = distances(test, times, values[own] / peak) / CORRELATION_LENGTH
         usual = Prior("log_uniform", peak * MISFIT[0], peak * MISFIT[1])
         misfit = "misfit_lattice" if "misfit_lattice" in stated else usual
@@ -122,9 +130,11 @@ def observation_of(study: Setup, rows: pd.DataFrame, values: Floats) -> Observat
 
 def _relative_noise(study: Setup) -> dict[str, float]:
     """A weak peak is noisier. Each long series shows that by its scatter about its neighbours."""
-    found, rows = {}, measured(study)
+    found = {}
+    rows = measured(study)
     for name, own in rows.groupby("family") if len(rows) else ():
-        time, value = own["time"].to_numpy(), own["value"].to_numpy()
+        time = own["time"].to_numpy()
+        value = own["value"].to_numpy()
         share = np.diff(time)[:-1] / np.maximum(time[2:] - time[:-2], 1e-300)
         misses = value[1:-1] - (1 - share) * value[:-2] - share * value[2:]
         if len(own) >= _LONG_SERIES and (usual := np.quantile(np.abs(misses), 0.7)) > 0:

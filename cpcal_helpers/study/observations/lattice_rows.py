@@ -19,7 +19,8 @@ from cpcal_helpers.study.sections.lattice_strains import LatticeRecord
 
 # A load this far below an earlier one, as a share of the largest, is an unload and no noise.
 _FALL = {"strain": 0.005, "stress": 0.05, "time": np.inf}
-_MARGIN, _FURTHEST = 1.1, 0.05
+_MARGIN = 1.1
+_FURTHEST = 0.05
 _AGREEMENT = 0.08
 _MOST_TIMES = 40  # that the solver adds for them. It interpolates between those.
 
@@ -66,7 +67,9 @@ def placed(
     line: Timeline, records: Sequence[LatticeRecord], curve: _Curve, *, own: bool
 ) -> tuple[Timeline, LatticeRows]:
     """`own` says that the path is the curve's."""
-    parts, notes, doubts = [], list[str](), list[str]()
+    parts = []
+    notes = list[str]()
+    doubts = list[str]()
     for record in (each for each in records if each.path):
         notes += [f"{record.path}: {note}" for note in record.notes]
         is_true = dict.fromkeys(curve[0].true if curve else (), True) | record.is_true
@@ -111,7 +114,8 @@ def _on_path(
     rows: pd.DataFrame, key: str, reading: timeline.Reading
 ) -> tuple[pd.DataFrame, list[str]]:
     """Each row lies where the path first reaches its `key`."""
-    load, doubts = rows[key] * np.sign(max(rows[key], key=abs)), []
+    load = rows[key] * np.sign(max(rows[key], key=abs))
+    doubts = []
     fallen = load.groupby(rows["family"]).cummax() - load > _FALL[key] * load.max()
     if fallen.mean() > 0.5:
         doubts.append("The rows are out of order, and are all taken to be of the first loading.")

@@ -38,11 +38,14 @@ class Output(NamedTuple):
 
 def outputs_of(study: Setup, data: Measurements, *, is_planned: bool = False) -> Iterator[Output]:
     """The kinds among `data`, and then those of other instruments, as measured or as planned."""
-    kinds, labels, relative = _kinds_of(data), labels_of(study, data), data.reference >= 0
+    kinds = _kinds_of(data)
+    labels = labels_of(study, data)
+    relative = data.reference >= 0
     for kind in KINDS:
         parts = [np.flatnonzero((kinds == kind) & own) for own in (~relative, relative)]
         for n, members in enumerate(filter(len, parts)):
-            name, own = f"{kind}, relative" if n else kind, data.where(members)
+            name = f"{kind}, relative" if n else kind
+            own = data.where(members)
             observation = partial(_observation, study, name, kind, own, labels.iloc[members])
             reading = replace(own, value=np.zeros(len(own)))
             yield Output(name, own.value, labels.iloc[members], reading, observation)
@@ -67,7 +70,8 @@ def _kinds_of(data: Measurements) -> Any:
 def _observation(
     study: Setup, name: str, kind: str, data: Measurements, labels: pd.DataFrame, values: Floats
 ) -> Observation:
-    (unit, _, discrepancy, misfit), own = KINDS[kind], replace(data, value=values)
+    unit, _, discrepancy, misfit = KINDS[kind]
+    own = replace(data, value=values)
     sigma = sigma_of(kind, study.parameters)
     if discrepancy not in study.parameters:
         # The noise of a subtracted step is itself an offset, which a discrepancy takes in.
@@ -124,7 +128,8 @@ def reading_of(study: Setup, name: str, rows: Any) -> Reading:
     owner = places("grain", rows["grain"].astype(str).tolist(), ["mean", *map(str, ids)])
     known = list(QUANTITIES if study.is_finite else QUANTITIES[:12])
     kind, component = np.divmod(places("quantity", rows["quantity"].tolist(), known), 6)
-    is_strain, component = kind == 1, component + 6 * (kind == 2)
+    is_strain = kind == 1
+    component = component + 6 * (kind == 2)
     if (component[owner == 0] >= 6).any():
         raise InputError(f"{name}: only a grain has a rotation; expected its id in place of mean")
     of_cell = np.where(is_strain, STRAIN_ROW, MEAN_ROW)

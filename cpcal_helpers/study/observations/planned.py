@@ -25,7 +25,8 @@ def planned_outputs(study: Setup, quantities: Sequence[str] | None) -> list[Outp
     if quantities is not None:
         quantities = [quantities] if isinstance(quantities, str) else quantities
         quantities = [one_of("quantities", each, QUANTITIES) for each in dict.fromkeys(quantities)]
-    grains, parts = study.selected_grains.astype(str), []
+    grains = study.selected_grains.astype(str)
+    parts = []
     for test in study.experiments:
         own = list(_usual(study, test) if quantities is None else quantities)
         times = test.times[test.times > 0]
@@ -49,7 +50,8 @@ def planned_problem(
     study: Setup, quantities: Sequence[str] | None, near: list[dict[str, float]] | None = None
 ) -> Problem:
     """Its data are the outputs at typical values, since a misfit is scaled by them."""
-    typical, stated = study.typical_values | (near or [{}])[0], study.parameters.keys()
+    typical = study.typical_values | (near or [{}])[0]
+    stated = study.parameters.keys()
     # As in a calibration, a curve needs its noise. Beside other instruments it may be left out.
     optional = ["mean strain", *(["mean stress"] if study.families else [])]
     omitted = [name for name in optional if stated.isdisjoint(KINDS[name].sigmas)]

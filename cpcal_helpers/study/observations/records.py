@@ -75,7 +75,8 @@ class GrainSteps:
             ids=None if built_the_cell else grain_map.grain_ids,
         )
         stiffness = np.array([crystals[phase].stiffness(values) for phase in grains.phase])
-        tables, match_ids = self.tables(), self.section.match_ids
+        tables = self.tables()
+        match_ids = self.section.match_ids
         if built_the_cell:
             tables[0] = self.section.sites(tables[0])
         for table in tables:

@@ -74,7 +74,8 @@ def with_curve(timeline: Timeline, curve: PreparedCurve) -> Timeline:
     time, strain = timeline.path
     sign = np.sign(curve.strain[0])
     start = max(int((strain != 0).argmax()) - 1, 0)
-    leg, points = _rising(sign * strain[start:]), _rising(sign * curve.strain)
+    leg = _rising(sign * strain[start:])
+    points = _rising(sign * curve.strain)
     points = points[points <= leg[-1]]
     if not len(points):
         raise InputError("curve: none of its strains lies on the first leg of [loading]")
@@ -166,7 +167,8 @@ def readings_of(
 
 def first_passages(values: Floats, key: str, reading: Reading) -> Floats:
     """The time at which the path first has each value, or NaN."""
-    (time, read), (distinct, place) = reading, np.unique(values, return_inverse=True)
+    time, read = reading
+    distinct, place = np.unique(values, return_inverse=True)
     slack = _REACHED[key] * float(np.ptp(read))
     return np.array([[*_passages(time, read - value, slack), np.nan][0] for value in distinct])[
         place
@@ -186,7 +188,8 @@ def with_results_near(timeline: Timeline, times: Floats, most: int) -> Timeline:
 def _recorded(
     times: Floats, record: Curve, curve: PreparedCurve, true: Collection[str]
 ) -> _Readings:
-    rows, knots = curve.row[: len(times)], np.append(0, times)
+    rows = curve.row[: len(times)]
+    knots = np.append(0, times)
     strain = np.append(-curve.strain_shift, record.strain[rows])
     stress = np.append(0, record.stress[rows])
     readings = {
@@ -242,7 +245,8 @@ def with_unloads(timeline: Timeline, steps: Sequence[Step], modulus: float) -> T
     for index, step in enumerate(steps):
         if step.unload_to is None:
             continue
-        key, peak = f"grains.steps[{index + 1}]", timeline.applied[index]
+        key = f"grains.steps[{index + 1}]"
+        peak = timeline.applied[index]
         if math.isnan(peak):
             raise InputError(f"{key}.stress: missing; expected the stress that the unload left")
         if not peak or not 0 <= step.unload_to / peak < 1:
@@ -255,7 +259,8 @@ def with_unloads(timeline: Timeline, steps: Sequence[Step], modulus: float) -> T
 
 def _with_detour(timeline: Timeline, index: int, change: float) -> Timeline:
     """Leave the path at a table's time, take the table, and return, at the last rate of loading."""
-    load, start = timeline.load, timeline.table_times[index]
+    load = timeline.load
+    start = timeline.table_times[index]
     place = int(np.searchsorted(load.times, start, side="right"))
     rates = load.rates[:, timeline.component]
     if not rates[:place].any():

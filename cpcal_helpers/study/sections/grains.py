@@ -120,11 +120,10 @@ class GrainsSection(Section):
         """The grains of a step that pass the filters, in the cell's frame."""
         options = {field.name: getattr(self, field.name) for field in fields(GrainOptions)}
         options["cell_file"] = self.cell_file and folder / self.cell_file
-        table, turn = (
-            read_grain_table(folder / step.file, options=GrainOptions(**options)),
-            self.frame,
-        )
-        strain, centroid = table.strain, table.centroid
+        table = read_grain_table(folder / step.file, options=GrainOptions(**options))
+        turn = self.frame
+        strain = table.strain
+        centroid = table.centroid
         return replace(
             table,
             crystal_to_sample=turn @ table.crystal_to_sample,

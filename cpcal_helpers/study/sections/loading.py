@@ -15,7 +15,8 @@ from cpcal_helpers.crystal.solver.load import Load
 
 AXES = ("x", "y", "z")
 # The first lies far past where small strain holds. A number past the second is a percentage.
-MOST_SMALL_STRAIN, MOST_STRAIN = 0.25, 0.75
+MOST_SMALL_STRAIN = 0.25
+MOST_STRAIN = 0.75
 STRAIN = Domain(
     f"a strain as a fraction (0.01 is 1%), within ±{MOST_STRAIN}", -MOST_STRAIN, MOST_STRAIN
 )
@@ -112,7 +113,8 @@ class LoadingSection(Section):
 
     def load(self) -> Load:
         """The load, without an entry at time 0."""
-        values, stress_controlled = np.zeros((len(self.time), 6)), np.ones(6, bool)
+        values = np.zeros((len(self.time), 6))
+        stress_controlled = np.ones(6, bool)
         for key, path in self._paths().items():
             values[:, self._component(key)] = path
             stress_controlled[self._component(key)] = key != "strain" and key[0] == "s"

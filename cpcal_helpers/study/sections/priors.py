@@ -32,7 +32,8 @@ def number_or_prior(value: Any, domain: Domain) -> float | Prior:
     if kind == "normal":
         width = domain.high - domain.low
         spread = Domain(f"a standard deviation above 0 and up to {width:g}", 0, width, False)
-        mean, sd = number(pair[0], domain), number(pair[1], spread)
+        mean = number(pair[0], domain)
+        sd = number(pair[1], spread)
         return Prior(kind, mean, sd, ((domain.low - mean) / sd, (domain.high - mean) / sd))
 
     ends = Domain(domain.expected, domain.low, domain.high)  # a prior may touch an excluded bound

@@ -71,7 +71,8 @@ class HardeningLaw:
     ONE_OF = ()
 
     def __init__(self, function: Callable[..., Any], *, initial: str) -> None:
-        self.function, self.name = function, getattr(function, "__name__", "law")
+        self.function = function
+        self.name = getattr(function, "__name__", "law")
         update_wrapper(self, function, updated=())
         with _explaining(self.name):
             arguments = list(inspect.signature(function).parameters.values())
@@ -91,7 +92,8 @@ class HardeningLaw:
 
     def traced(self) -> "TracedLaw":
         """The law with the values that its function refers to at this moment."""
-        rate, function = Tape(), traceable(self.function)
+        rate = Tape()
+        function = traceable(self.function)
         g, slip, *values = rate.inputs(2 + len(self.KEYS))
         own = {key: value for key, value in zip(self.KEYS, values, strict=True) if key in self._own}
         tape = Tape()
@@ -108,21 +110,25 @@ def _in_order(keys: Sequence[str], /, **values: Real) -> list[Real]:
 def _implicit_step(tape: Tape, rate: Tape, place: int, parameters: int) -> list[Symbol]:
     """`Law.harden` by Newton's method, for a slope dg/dΓ at this place on the tape `rate`."""
     rise, total, slip, weighted, *values = tape.inputs(4 + parameters)
-    steps, constants = list(rate.steps), [tape.symbol(each) for each in rate.constants]
+    steps = list(rate.steps)
+    constants = [tape.symbol(each) for each in rate.constants]
 
     def finite(slope: Any) -> Any:  # as that of a root is not, at zero
         slope = tape.symbol(0.0 if slope is None else slope)
         return np.where(abs(slope) < _ANY.high, slope, 0.0)
 
-    after, last = rise, None
+    after = rise
+    last = None
     for _ in range(_NEWTON_STEPS):
         at = evaluate(steps, constants, [values[0] + after, total + slip, *values])
         by_g, by_slip = (finite(derivatives(steps, at, by)[place]) for by in (0, 1))
         if by_g.place == last:  # linear in g, so the first step was exact
             break
-        damping, last = 1 / np.maximum(1 - weighted * by_g, _LEAST_PIVOT), by_g.place
+        damping = 1 / np.maximum(1 - weighted * by_g, _LEAST_PIVOT)
+        last = by_g.place
         change = (rise + weighted * at[place] - after) * damping
-        after, slope = after + change, (at[place] + by_g * change + slip * by_slip) * damping
+        after = after + change
+        slope = (at[place] + by_g * change + slip * by_slip) * damping
     return [values[0] + after, after, slope]
 
 
@@ -130,7 +136,8 @@ def traced_module(name: str, module: Any) -> "TracedLaw":
     """A law that was added to `LAWS` as a module."""
     keys = [key for key in module.KEYS if key not in module.ONE_OF[1:]]
     with _explaining(name), np.errstate(all="ignore"):
-        kind, tape = type(module.build(**dict.fromkeys(keys, np.float64(1)))), Tape()
+        kind = type(module.build(**dict.fromkeys(keys, np.float64(1))))
+        tape = Tape()
         rise, total, slip, weighted, *values = tape.inputs(4 + len(kind._fields))
         step = partial(traceable(kind.harden), kind(*values), rise, total, slip, weighted)
         results = [tape.every_branch(partial(lambda n: step()[n], n)) for n in range(3)]
@@ -150,7 +157,8 @@ class TracedLaw:
     @classmethod
     def of(cls, tape: Tape, results: list[Symbol], keys: Any, values: Any) -> "TracedLaw":
         places = tuple(each.place for each in results)
-        steps, constants = tuple(tape.steps), tuple(tape.constants)
+        steps = tuple(tape.steps)
+        constants = tuple(tape.constants)
         return cls(steps=steps, results=places, constants=constants, KEYS=keys, values=values)
 
     def build(self, /, **keys: Real) -> Law:
@@ -186,7 +194,9 @@ def _law_type(steps: tuple[Step, ...], results: tuple[int, ...], values: int, mo
     def compiled(_: Any, law: Any, rise: Any, total: Any, slip: Any, weighted: Any) -> Any:
         return types.UniTuple(float32, 3)(law, *[float32] * 4), emit
 
-    kind.harden, kind.compiled, kind.arithmetic_key = in_numpy, compiled, key
+    kind.harden = in_numpy
+    kind.compiled = compiled
+    kind.arithmetic_key = key
     globals()[kind.__name__] = kind  # numba's cache finds a type again by its name
     return kind
 

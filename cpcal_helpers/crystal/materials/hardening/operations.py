@@ -9,8 +9,10 @@ import numpy as np
 
 from cpcal_helpers.common.compiled import HALF, ONE, ZERO, Real, exp2, inlined, log2
 
-_LOG2_E, _LOG_2 = np.float32(math.log2(math.e)), np.float32(math.log(2))
-_NAN, _INFINITY = np.float32("nan"), np.float32("inf")
+_LOG2_E = np.float32(math.log2(math.e))
+_LOG_2 = np.float32(math.log(2))
+_NAN = np.float32("nan")
+_INFINITY = np.float32("inf")
 # A resistance can overshoot its saturation by rounding or within a step. A base this little below
 # zero therefore counts as zero under a fractional power.
 _OVERSHOOT = np.float32(-1e-2)

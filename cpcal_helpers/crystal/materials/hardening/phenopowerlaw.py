@@ -24,7 +24,8 @@ class PhenoPowerLaw(NamedTuple):
         self, rise: Real, total: Real, slip: Real, weighted: Real
     ) -> tuple[Real, Real, Real]:
         """The rise is g − g0. Two Newton steps solve w + k |w|^a sign w = w_before."""
-        before, k = ONE - (self.g0 + rise) / self.g_inf, self.h0 * weighted / self.g_inf
+        before = ONE - (self.g0 + rise) / self.g_inf
+        k = self.h0 * weighted / self.g_inf
         w, _ = _newton(before, before, k, self.a)
         w, slope = _newton(w, before, k, self.a)
         after = rise + self.g_inf * (before - w)

@@ -71,8 +71,10 @@ class Tape:
 
     def every_branch(self, call: Callable[[], Any], answers: Sequence[bool] = ()) -> "Symbol":
         """The result of a call, made once for each way through its `if`s."""
-        self._answers, self._conditions = answers, []
-        result, conditions = self.symbol(call()), self._conditions
+        self._answers = answers
+        self._conditions = []
+        result = self.symbol(call())
+        conditions = self._conditions
         for depth in reversed(range(len(answers), len(conditions))):
             other = self.every_branch(call, [*answers, *[True] * (depth - len(answers)), False])
             result = self.apply("where", conditions[depth], result, other)
@@ -93,18 +95,30 @@ class Symbol:
     """Stands for a number, and records what is done with it. A truth value is 0 or 1."""
 
     def __init__(self, tape: Tape, place: int) -> None:
-        self.tape, self.place = tape, place
+        self.tape = tape
+        self.place = place
 
-    __add__, __radd__ = _method("add"), _method("add", reflected=True)
-    __sub__, __rsub__ = _method("subtract"), _method("subtract", reflected=True)
-    __mul__, __rmul__ = _method("multiply"), _method("multiply", reflected=True)
-    __truediv__, __rtruediv__ = _method("divide"), _method("divide", reflected=True)
-    __pow__, __rpow__ = _method("power"), _method("power", reflected=True)
-    __neg__, __pos__, __abs__ = _method("negative"), _method("positive"), _method("absolute")
-    __lt__, __le__ = _method("less"), _method("less_equal")
-    __gt__, __ge__ = _method("greater"), _method("greater_equal")
-    __eq__, __ne__ = _method("equal"), _method("not_equal")
-    __and__, __or__ = _method("minimum"), _method("maximum")
+    __add__ = _method("add")
+    __radd__ = _method("add", reflected=True)
+    __sub__ = _method("subtract")
+    __rsub__ = _method("subtract", reflected=True)
+    __mul__ = _method("multiply")
+    __rmul__ = _method("multiply", reflected=True)
+    __truediv__ = _method("divide")
+    __rtruediv__ = _method("divide", reflected=True)
+    __pow__ = _method("power")
+    __rpow__ = _method("power", reflected=True)
+    __neg__ = _method("negative")
+    __pos__ = _method("positive")
+    __abs__ = _method("absolute")
+    __lt__ = _method("less")
+    __le__ = _method("less_equal")
+    __gt__ = _method("greater")
+    __ge__ = _method("greater_equal")
+    __eq__ = _method("equal")
+    __ne__ = _method("not_equal")
+    __and__ = _method("minimum")
+    __or__ = _method("maximum")
 
     def __bool__(self) -> bool:
         return self.tape.decide(self)
@@ -177,7 +191,8 @@ def traceable(thing: Any, made: dict[int, Any] | None = None) -> Any:
     if id(thing) not in made:
         home = dict(thing.__globals__)
         copy = FunctionType(thing.__code__, home, None, thing.__defaults__, thing.__closure__)
-        made[id(thing)], copy.__kwdefaults__ = copy, thing.__kwdefaults__
+        made[id(thing)] = copy
+        copy.__kwdefaults__ = thing.__kwdefaults__
         for name in home.keys() & set(thing.__code__.co_names):
             home[name] = traceable(home[name], made)
     return made[id(thing)]

@@ -25,7 +25,8 @@ class Voce(NamedTuple):
     ) -> tuple[Real, Real, Real]:
         """The curve is followed exactly. The rise is what latent hardening adds to it."""
         summed = total + slip
-        asymptote, rest = self.tau1 + self.theta1 * summed, exp(-self.decay * summed)
+        asymptote = self.tau1 + self.theta1 * summed
+        rest = exp(-self.decay * summed)
         slope = self.theta1 * (ONE - rest) + asymptote * self.decay * rest
         after = rise + slope * (weighted - slip)
         return self.tau0 + asymptote * (ONE - rest) + after, after, slope
