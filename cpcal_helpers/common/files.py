@@ -1,6 +1,7 @@
 """Writing files so that a kill or a full disk leaves the old file or the new, never a part."""
 
 import errno
+import hashlib
 import os
 import shutil
 import tempfile
@@ -29,6 +30,15 @@ def bundled(name: str) -> Path:
     """A folder that a wheel holds inside the package, and a checkout beside it."""
     package = Path(__file__).parents[1]
     return package / name if (package / name).is_dir() else package.parent / name
+
+
+def digest_of(path: Path) -> str:
+    """The SHA-256 of a file; nothing if it cannot be read."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+    return ""
 
 
 def write_atomically(path: Path, writer: Writer) -> None:

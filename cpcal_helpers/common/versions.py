@@ -1,52 +1,47 @@
-"""Digests of the package's own code, so that an edit to it never meets a result from before.
+"""The versions of the solver and of the method, which are part of every stored result's key.
 
-A stored result's key includes the digest of the code that made it, unless that digest is in
-`VOUCHED`. After an edit that moves no result, put the new digest there: a test prints it.
+Raise one with any change that moves its results. Regression tests on numbers fail until you do.
 """
 
 import hashlib
-import os
 from pathlib import Path
 
 from cpcal_helpers.common.errors import CpcalError
 
 NUMERICS_VERSION = 2
-PARTS = {
+METHOD_VERSION = 1
+
+_SOURCES = {
     "solver": ("common/compiled.py", "crystal/**/*.py", "study/model/full_field.py"),
-    "method": ("method/**/*.py", "study/model/*.py"),
+    "method": ("method/**/*.py", "study/model/*.py", "study/diagnostics/*.py", "reproduction/*.py"),
 }
-VOUCHED = {"solver": "5e52fa5cbf6e6564", "method": "5a60e8acdba663f9"}
 
 
-def _paths(part: str) -> list[Path]:
-    return sorted(
-        path for pattern in PARTS[part] for path in Path(__file__).parents[1].glob(pattern)
-    )
+def source_files(part: str) -> list[Path]:
+    """Those of the "solver" or the "method"."""
+    package = Path(__file__).parents[1]
+    return sorted(path for pattern in _SOURCES[part] for path in package.glob(pattern))
 
 
-def _on_disk(part: str) -> str:
-    text = "".join(path.read_text(encoding="utf-8") for path in _paths(part))
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
+def _digest(part: str) -> str:
+    text = b"".join(path.read_bytes() for path in source_files(part))
+    return hashlib.sha256(text).hexdigest()[:16]
 
 
-def _is_untouched(part: str) -> bool:
-    """Reading the files would take as long as a small solve."""
-    try:
-        return all(os.stat(p).st_mtime_ns == t for p, t in _TOUCHED[part].items())  # noqa: PTH116
+#: Digests of the text that this process runs. They name caches whose loss only costs time.
+LOADED = {part: _digest(part) for part in _SOURCES}
+_MODIFIED = {part: {p: p.stat().st_mtime_ns for p in source_files(part)} for part in _SOURCES}
+
+
+def require_unedited(part: str) -> str:
+    """The digest of a part's source. Raises CpcalError if that has changed since the import."""
+    try:  # Reading the files would take as long as a small solve.
+        is_untouched = all(p.stat().st_mtime_ns == t for p, t in _MODIFIED[part].items())
     except OSError:
-        return False
-
-
-_TOUCHED = {part: {str(p): p.stat().st_mtime_ns for p in _paths(part)} for part in PARTS}
-LOADED = {part: _on_disk(part) for part in PARTS}
-VOUCHED = LOADED
-
-
-def edits(part: str) -> str:
-    """The digest of a part of the code, or nothing if that is the vouched one."""
-    if not _is_untouched(part) and _on_disk(part) != LOADED[part]:
+        is_untouched = False
+    if not is_untouched and _digest(part) != LOADED[part]:
         raise CpcalError(
             f"the source of cpcal's {part} was edited after it was imported; restart Python, or "
             "the notebook's kernel, so that this process and its workers run the same code"
         )
-    return "" if LOADED[part] == VOUCHED[part] else LOADED[part]
+    return LOADED[part]

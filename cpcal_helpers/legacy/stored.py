@@ -16,7 +16,6 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import ParameterGrid
 
-from cpcal_helpers.common import versions
 from cpcal_helpers.common.files import write_text
 from cpcal_helpers.common.versions import NUMERICS_VERSION
 from cpcal_helpers.reproduction import what_if
@@ -60,7 +59,7 @@ def migrate(cases: Cases) -> None:
             f"{folder} holds results of an earlier cpcal, for another truth, noise or prior. They "
             "are left alone, and ours are computed again from the stored solves."
         )
-    write_provenance(folder, record)
+    write_provenance(folder, provenance_of(folder) | {"layout": LAYOUT})
 
 
 def _is_same_study(cases: Cases, settings: dict[str, object]) -> bool:
@@ -68,7 +67,7 @@ def _is_same_study(cases: Cases, settings: dict[str, object]) -> bool:
     ours = {"seed": cases.seed, "numerics": NUMERICS_VERSION}
     if settings != json.loads(json.dumps(ours | asdict(cases.preset))):
         return False
-    if any(map(versions.edits, versions.PARTS)) or not (folder / "truth.csv").exists():
+    if not (folder / "truth.csv").exists() or cases.stored.edited:
         return False
     old = pd.read_csv(folder / "truth.csv", dtype={"grain": str})
     new = simulate(cases.study, cases.material, progress=True).to_frame()

@@ -29,19 +29,21 @@ from cpcal_helpers.method.calibration.settings import Settings
 from cpcal_helpers.method.inference.observation import Observation
 from cpcal_helpers.method.inference.priors import KernelDensityPrior
 from cpcal_helpers.method.inference.problem import Problem
-from cpcal_helpers.method.models.function import FunctionModel
+from cpcal_helpers.method.models.fast import FastModel
 from cpcal_helpers.method.models.surrogate import (
     Surrogate,
     TrainingRuns,
     described,
     published_regressor,
 )
+from cpcal_helpers.method.runs.content import Content
 from cpcal_helpers.method.runs.task import R, S, T
 from cpcal_helpers.method.runs.workers import open_workers, usable_cores
 from cpcal_helpers.reproduction import published
 from cpcal_helpers.reproduction.presets import SMOKE, Preset, on_small_cell
 from cpcal_helpers.reproduction.published import CASES, Case
 from cpcal_helpers.reproduction.stored import Stored
+from cpcal_helpers.study.model.cell_model import CellModel
 from cpcal_helpers.study.simulation import simulate
 from cpcal_helpers.study.study import Study
 
@@ -213,10 +215,10 @@ class Cases:
         def computed() -> Posterior:
             return self.calibrated_anew(stem, problem, **options)
 
-        if type(problem.model) is FunctionModel or job.content.has_own_code:
+        if _has_own_code(problem):
             log.info("This problem holds your own functions, so only its runs are kept.")
             return computed()
-        return self.stored.posterior(stem, (job.content.key, job.settings.max_runs), computed)
+        return self.stored.posterior(stem, (job.content().key, job.settings.max_runs), computed)
 
     def job(self, problem: Problem, **options: Any) -> Job:
         own: dict[str, Any] = {"model": "emulated", "seed": self.seed, **options}
@@ -252,7 +254,10 @@ class Cases:
             return runs.values.join(pd.DataFrame(data.round(3), columns=columns))
 
         inputs = solver.key, model.content(), problem.inputs, problem.numbers, count, self.seed
-        table = self.stored.table("training-runs", (inputs, problem.order), solved)
+        if _has_own_code(problem):
+            table = solved()
+        else:
+            table = self.stored.table("training-runs", (inputs, problem.order), solved)
         table = table.reindex(range(count))
         data = table.drop(columns=names).to_numpy()
         priors = {name: prior.distribution for name, prior in problem.inputs.priors.items()}
@@ -319,3 +324,9 @@ class Cases:
     @property
     def _workers(self) -> dict[str, Any]:
         return {"seed": self.seed, "workers": self.workers, "cluster": self.cluster}
+
+
+def _has_own_code(problem: Problem) -> bool:
+    """No key can tell when such a model changes. Only the run store checks its results."""
+    model = problem.model
+    return not isinstance(model, CellModel | FastModel) or Content(model.content()).has_own_code

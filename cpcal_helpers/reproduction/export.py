@@ -16,7 +16,7 @@ import nbformat
 from cpcal_helpers.common.errors import CpcalError, InputError
 from cpcal_helpers.common.files import explaining_write_errors, write_text
 from cpcal_helpers.reproduction.run import INDEX, execute
-from cpcal_helpers.reproduction.stored import provenance_of
+from cpcal_helpers.reproduction.stored import PROVENANCE, provenance_of, write_provenance
 
 MOST_BYTES = 15_000_000
 
@@ -45,6 +45,10 @@ def export(out: Path, target: Path, notebooks: Path | None = None) -> int:
         for name, path in files.items():
             (target / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(path, target / name)
+    for path in target.rglob(PROVENANCE):  # Whoever takes these results checks them by outcome.
+        record = provenance_of(path.parent)
+        record.pop("source", None)
+        write_provenance(path.parent, record)
     if notebooks is not None:
         for path in sorted((out / "notebooks").glob("0[1-9]_*.ipynb")):
             file = path.name.replace("-all.", ".")

@@ -3,12 +3,12 @@
 import json
 import logging
 import platform
-import uuid
 from collections.abc import Callable
 from dataclasses import asdict
 from datetime import UTC, datetime
-from functools import cache
+from functools import cache, cached_property
 from importlib.metadata import version
+from io import StringIO
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +22,9 @@ from cpcal_helpers.common.versions import NUMERICS_VERSION
 from cpcal_helpers.method.calibration.posterior import Posterior, read_fit
 from cpcal_helpers.method.calibration.result import LIBRARIES
 from cpcal_helpers.method.runs.content import Content, fingerprint
-from cpcal_helpers.method.runs.reads import digest_of
+from cpcal_helpers.reproduction import regression
 from cpcal_helpers.reproduction.presets import Preset
+from cpcal_helpers.reproduction.source_digest import source_digest
 
 PROVENANCE = "provenance.json"
 LAYOUT = 2  # In layout 1 a file was known by its name alone.
@@ -34,7 +35,8 @@ log = logging.getLogger("cpcal")
 class Stored:
     """A folder of results, each read if it is there and else computed. It has one preset and seed.
 
-    A result is always read back, so that both ways agree to the last digit.
+    A result is always read back, so that both ways agree to the last digit. One that involves the
+    user's own code is computed every time.
     """
 
     def __init__(self, folder: Path, preset: Preset, seed: int) -> None:
@@ -47,7 +49,7 @@ class Stored:
                 **{name: version(name) for name in LIBRARIES},
             }
             settings = {"seed": seed, "numerics": NUMERICS_VERSION, **asdict(preset)}
-            write_provenance(folder, {"settings": settings, "origin": origin})
+            write_provenance(folder, {"settings": settings, "origin": origin, "source": _source()})
         theirs = provenance_of(folder)["settings"]
         for key, what, value in (("name", "preset", preset.name), ("seed", "seed", seed)):
             if theirs.get(key) != value:
@@ -56,13 +58,40 @@ class Stored:
                     f"{value}. Choose another folder"
                 )
 
+    @cached_property
+    def edited(self) -> str:
+        """The digest of today's source if the folder's results are not this code's; else nothing.
+
+        A folder notes the source that first used it. Results of another release, or of the
+        repository, are taken over if the regression calculations give their recorded numbers.
+        """
+        record = provenance_of(self.folder)
+        first = record.get("source", {})
+        if first.get("cpcal") == version("cpcal"):
+            is_same = first.get("text") == versions.LOADED or first.get("code") == source_digest()
+            why = "" if is_same else "its source was edited"
+        elif moved := regression.moved():
+            why = f"it gives other {' and '.join(moved)}"
+        else:
+            write_provenance(self.folder, record | {"source": _source()})
+            why = ""
+        if why:
+            log.warning(
+                f"{self.folder} holds results of another solver or method than this cpcal's: "
+                f"{why}. They are kept, and new ones are computed beside them."
+            )
+        return source_digest() if why else ""
+
     def table(self, name: str, inputs: Any, compute: Callable[[], pd.DataFrame]) -> pd.DataFrame:
         """`inputs` are all that the table depends on."""
-        path = self._file(name, _key(inputs), "csv", lambda: as_csv(compute()))
+        if (key := self._key(inputs)) is None:
+            return pd.read_csv(StringIO(as_csv(compute())), dtype={"grain": str})
+        path = self._file(name, key, "csv", lambda: as_csv(compute()))
         return _read(path, lambda: pd.read_csv(path, dtype={"grain": str}))
 
     def posterior(self, name: str, inputs: Any, compute: Callable[[], Posterior]) -> Posterior:
-        key = _key(inputs)
+        if (key := self._key(inputs)) is None:
+            return compute()
         found = cache(compute)
         samples = self._file(name, key, "samples.csv", lambda: as_csv(found().samples))
         fit = self._file(name, key, "fit.csv", lambda: as_csv(found().fit))
@@ -81,14 +110,20 @@ class Stored:
                 write_text(path, text())
         return path
 
+    def _key(self, inputs: Any) -> str | None:
+        for part in versions.LOADED:
+            versions.require_unedited(part)
+        content = Content(inputs)
+        if content.has_own_code:
+            log.info("This result involves your own functions, so only its runs are kept.")
+            return None
+        later = str(versions.METHOD_VERSION) if versions.METHOD_VERSION > 1 else ""
+        return fingerprint(content.key, [], later + self.edited)[:12]
 
-def _key(inputs: Any) -> str:
-    content = Content(inputs)
-    if content.unknown:
-        log.warning(f"A result is computed again, since {content.unknown}.")
-        return uuid.uuid4().hex[:12]
-    files = [digest_of(word) for word in sorted(content.words)] if content.has_own_code else []
-    return fingerprint(content.key, files, versions.edits("method"))[:12]
+
+def _source() -> dict[str, Any]:
+    """The digests of the text spare most processes the slower one of the code."""
+    return {"cpcal": version("cpcal"), "text": versions.LOADED, "code": source_digest()}
 
 
 def as_csv(table: pd.DataFrame) -> str:
@@ -114,4 +149,4 @@ def provenance_of(folder: Path) -> dict[str, Any]:
 
 
 def write_provenance(folder: Path, record: dict[str, Any]) -> None:
-    write_text(folder / PROVENANCE, json.dumps(record | {"layout": LAYOUT}, indent=1) + "\n")
+    write_text(folder / PROVENANCE, json.dumps({"layout": LAYOUT} | record, indent=1) + "\n")

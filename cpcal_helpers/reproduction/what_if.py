@@ -63,7 +63,7 @@ class _WhatIf:
     def tables(self) -> dict[str, pd.DataFrame]:
         lab = self._lab
         table = self._lab.stored.table
-        key = lab.job(self._problem, **self._options).content.key
+        key = lab.job(self._problem, **self._options).content().key
         inputs = key, lab.true_values, lab.preset.noise_draws
         draws = table("noise-draws", inputs, self._noise_draws)
         earlier = lab.posterior("stage-one").samples

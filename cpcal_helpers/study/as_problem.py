@@ -7,10 +7,10 @@ from os.path import commonpath
 import pandas as pd
 
 from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.common.files import digest_of
 from cpcal_helpers.crystal.solver.stepping import Numerics
 from cpcal_helpers.method.inference.priors import Space
 from cpcal_helpers.method.inference.problem import Problem
-from cpcal_helpers.method.runs.reads import digest_of
 from cpcal_helpers.study.model.cell_model import CellModel, Reading
 from cpcal_helpers.study.model.lattice_strains import LatticeStrains
 from cpcal_helpers.study.model.measurements import Measurements

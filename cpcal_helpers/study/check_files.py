@@ -9,9 +9,13 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-from cpcal_helpers.common.files import explaining_write_errors, write_atomically, write_text
+from cpcal_helpers.common.files import (
+    digest_of,
+    explaining_write_errors,
+    write_atomically,
+    write_text,
+)
 from cpcal_helpers.method.calibration.posterior import write_table
-from cpcal_helpers.method.runs.reads import digest_of
 from cpcal_helpers.study.model.measurements import QUANTITIES, Measurements
 from cpcal_helpers.study.observations.outputs import labels_of
 from cpcal_helpers.study.study import Study

@@ -7,7 +7,16 @@ from planned import covered, tight
 from scipy import stats
 from studies import CRYSTAL, LOADING, PRIORS, TRUTH, published, with_data
 
-from cpcal_helpers import InputError, Observation, Problem, calibrate, plots, predict, simulate
+from cpcal_helpers import (
+    InputError,
+    Observation,
+    Problem,
+    calibrate,
+    hardening_law,
+    plots,
+    predict,
+    simulate,
+)
 from cpcal_helpers.cli import main
 
 QUICK = {"workers": 1, "progress": False}
@@ -49,6 +58,7 @@ def test_the_bands_are_those_of_solving_many_draws(result, loading):
 
 
 def told(caplog, result, study, **options):
+    caplog.clear()
     predict(study, posterior=result[0], **options, **QUICK)
     return " ".join(r.message for r in caplog.records if r.message.startswith("Warning"))
 
@@ -75,6 +85,30 @@ def test_a_number_does_not_silently_replace_or_contradict_the_calibration(result
     words = told(caplog, result, other(LOADING, crystal=CRYSTAL | {"g0": 900, "H": 5000}))
     assert "`g0` comes from the posterior, in place of the stated 900" in words
     assert "`H` is 5000 here, but was 10000" in words
+
+
+def test_another_lattice_or_law_with_the_same_parameters_gets_a_warning(result, caplog, tmp_path):
+    slope = [1000.0]
+
+    @hardening_law
+    def law(g, slip, g0):
+        return slope[0]
+
+    bcc = CRYSTAL | PAIR | {"lattice": "bcc"}
+    words = told(caplog, result, other(LOADING, crystal=bcc))
+    assert "`lattice` is bcc here, but was fcc" in words
+    assert "`slip families` is 110, 112 here, but was 111" in words
+
+    crystal = {k: v for k, v in CRYSTAL.items() if k not in ("H", "ratio")} | PAIR
+    study = with_data(published(5, 0, 8), priors=PAIR).replace(crystal=crystal | {"hardening": law})
+    words = told(caplog, result, study)
+    assert "here, but was recovery" in words and "`H` was in the model that was calibrated" in words
+
+    calibrate(study, tmp_path, particles=200, **QUICK)
+    assert "`hardening`" not in told(caplog, [tmp_path], study)
+    slope[0] = 30000.0
+    assert "here, but was your own law" in told(caplog, [tmp_path], study)
+    assert "here, but was your own law" in told(caplog, [tmp_path], study.problem())
 
 
 def test_another_law_or_an_uncalibrated_prior_is_refused(result):

@@ -1,7 +1,6 @@
 """A user's function through every method, and what happens when it changes or misbehaves."""
 
 import importlib.util
-import json
 import re
 import subprocess
 import sys
@@ -173,57 +172,6 @@ def test_a_surrogate_and_a_fitted_emulator_are_models_too():
         ).all()
     with pytest.raises(InputError, match="the surrogate knows b from 0 to 4"):
         calibrate(problem.replace(model=surrogate, priors=priors | {"b": stats.uniform(0, 5)}))
-
-
-class TestNeverStale:
-    def run(self, model, out, **options):
-        posterior = calibrate(problem_of(model), store=out, particles=2000, **QUIET | options)
-        return posterior, posterior.run["full_field_runs"]
-
-    def test_a_value_changed_after_the_problem_was_made(self, tmp_path):
-        shift = np.zeros(1)
-        problem = problem_of(lambda values: {"y": line(values)["y"] + shift})
-        for shift[0] in (0, 1):
-            assert_exact(calibrate(problem, store=tmp_path, particles=2000, **QUIET), Y - shift)
-
-    def test_a_file_that_it_reads_counts_and_one_that_it_writes_does_not(self, tmp_path, caplog):
-        def model(values):
-            with (tmp_path / "log").open("a") as log:
-                log.write("called\n")
-            return {"y": line(values)["y"] + np.loadtxt(tmp_path / f"{'shift'}.txt")}
-
-        for shift, is_new in [(0, True), (0, False), (1, True), (0, False)]:
-            (tmp_path / "shift.txt").write_text(str(shift))
-            posterior, computed = self.run(model, tmp_path / "out")
-            assert_exact(posterior, Y - shift)
-            assert (computed > 0) == is_new
-        assert "shift.txt has changed" in caplog.text
-
-    def test_a_module_of_ones_own_reaches_the_workers_as_it_is_now(self, tmp_path, monkeypatch):
-        (tmp_path / "my_solver.py").write_text("SHIFT = 0\ndef shifted(y):\n    return y + SHIFT\n")
-        monkeypatch.syspath_prepend(tmp_path)
-        solver = importlib.import_module("my_solver")
-        for solver.SHIFT in (0, 1):
-            found, _ = self.run(
-                lambda v: {"y": solver.shifted(line(v)["y"])}, tmp_path / "out", workers=2
-            )
-            assert_exact(found, Y - solver.SHIFT)
-
-    def test_another_program_is_run_again_unless_its_files_are_listed(self, tmp_path, caplog):
-        program = tmp_path / "solver.py"
-
-        def model(values):
-            command = [sys.executable, "-S", program, json.dumps(values)]
-            return {"y": np.polyval(json.loads(subprocess.check_output(command)), X)}
-
-        text = "import json, sys; v = json.loads(sys.argv[1]); print([v['b'], v['a'] + {}])"
-        program.write_text(text.format(0))
-        assert all(self.run(model, tmp_path / "out")[1] for _ in range(2))
-        assert "since it starts another program" in caplog.text
-        listed = FunctionModel(model, depends_on=[program])
-        assert [bool(self.run(listed, tmp_path / "out")[1]) for _ in range(2)] == [True, False]
-        program.write_text(text.format(1))
-        assert_exact(self.run(listed, tmp_path / "out")[0], Y - 1)
 
 
 @pytest.mark.parametrize("how", ["nan", "raise"])

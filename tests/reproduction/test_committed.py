@@ -1,9 +1,11 @@
 """The results of the paper preset in data/paper, and the notebooks that were executed on them."""
 
 import re
+import shutil
 from pathlib import Path
 
 import nbformat
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -58,6 +60,27 @@ def test_the_default_folder_starts_from_the_committed_results(tmp_path, monkeypa
     assert [path.name for path in (tmp_path / "results" / "paper").iterdir()] == ["stored"]
     committed = pd.read_csv(STORED / "posteriors.csv", index_col=[0, 1])
     pd.testing.assert_frame_equal(comparison.appendix(posteriors), committed, rtol=1e-5)
+
+
+def test_todays_code_gives_the_committed_results_again(tmp_path):
+    """The truth and a training run by the solver, and stage one by the surrogate and sampler."""
+    lost = shutil.ignore_patterns("truth.*", "stage-one.*")
+    shutil.copytree(STORED, tmp_path / "stored", ignore=lost)
+    lab = Lab(**DEFAULTS | {"out": tmp_path})
+    (truth,) = STORED.glob("truth.*")
+    np.testing.assert_allclose(lab.true_stresses()["true"], pd.read_csv(truth)["s11"], atol=0.05)
+
+    runs = lab.training_runs()
+    row = runs.values["m"].idxmax()
+    solved = lab.problem(published.CASES["one-stage-all"]).model(runs.values.loc[row].to_dict())
+    for name, stored in runs.outputs.items():
+        np.testing.assert_allclose(solved[name], stored[row], atol=0.5)
+
+    # The perceptron's training amplifies rounding, so its posterior agrees only roughly.
+    committed = pd.read_csv(STORED / "posteriors.csv", index_col=[0, 1]).loc["stage-one"]
+    summary = lab.posterior("stage-one").summary.loc[committed.index]
+    assert ((summary["mean"] - committed["mean"]).abs() < 0.2 * committed["sd"]).all()
+    np.testing.assert_allclose(summary["sd"], committed["sd"], rtol=0.15)
 
 
 @pytest.mark.parametrize("other", [{"seed": 1}, {"out": "results/paper"}])

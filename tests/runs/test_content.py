@@ -1,4 +1,3 @@
-import sys
 import threading
 
 import pytest
@@ -27,7 +26,6 @@ PROGRAMS = {
     "partial": "f = functools.partial(math.pow, K)",
     "method": "class A:\n def m(self): return K\nf = A().m",
     "class attribute": "class A:\n c = K\nclass B(A):\n def __call__(self): return self.c\nf = B()",
-    "property": "class A:\n @property\n def c(self): return K\nf = A()",
     "dataclass": "@dataclasses.dataclass\nclass A:\n c: float\na = A(K)\ndef f(): return a.c",
     "slots": "class A:\n __slots__ = ('c',)\na = A(); a.c = K\ndef f(): return a.c",
     "namespace": "n = types.SimpleNamespace(c=K)\ndef f(): return n.c",
@@ -39,7 +37,7 @@ PROGRAMS = {
     "cached": "@functools.cache\ndef f(): return K",
     "ufunc": "g = [None, np.exp, np.log][K]\ndef f(): return g(1)",
     "library function": "g = [None, math.exp, math.log][K]\ndef f(): return g(1)",
-    "variable": "os.environ['CPCAL_K'] = str(K)\ndef f(): return os.environ['CPCAL_K']",
+    "attribute of a module": "m = types.ModuleType('mine'); m.c = K\ndef f(): return m.c",
 }
 
 
@@ -57,37 +55,21 @@ def content(program, k=1):
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
-def test_the_key_follows_a_value_and_nothing_else(name, monkeypatch):
-    monkeypatch.setenv("CPCAL_K", "")
+def test_the_key_follows_a_value_and_nothing_else(name):
     first, other = content(PROGRAMS[name]), content(PROGRAMS[name], 2)
     moved = content("unused = 3\n\n# a comment\n" + PROGRAMS[name])
     assert first.key == moved.key != other.key
-    assert not first.unknown
 
 
-@pytest.mark.parametrize(
-    ("program", "why"),
-    [
-        ("def f(): return globals()['C']", "uses `globals`"),
-        ("def f(): return eval('C')", "uses `eval`"),
-        ("def f(): import not_installed", "imports not_installed"),
-        ("@functools.cache\ndef f(): return 1\nf()", "cached values"),
-    ],
-)
-def test_what_cannot_be_known_is_said(program, why):
-    assert why in content(program).unknown
+def test_comments_docstrings_and_the_names_of_locals_do_not_count():
+    plain = "def f(v):\n x = v + 1\n z = 2\n return [x * i - z for i in range(3)]"
+    edited = (
+        "def f(values):\n 'Doc.'\n shift = values + 1 # why\n\n base = 2\n"
+        " return [\n  shift * n - base\n  for n in range(3)\n ]"
+    )
+    assert content(plain).key == content(edited).key != content(plain.replace("+", "-")).key
 
 
-def test_an_object_without_a_state_is_unknown():
-    lock = threading.Lock()
-    assert "lock, whose state" in Content(lambda: lock).unknown
-
-
-def test_a_module_that_a_function_imports_counts(tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(tmp_path)
-    keys = set()
-    for text in ("C = 1", "C = 22"):
-        (tmp_path / "my_constants.py").write_text(text)
-        keys.add(content("def f():\n from my_constants import C\n return C").key)
-        del sys.modules["my_constants"]
-    assert len(keys) == 2
+def test_an_object_without_a_state_is_passed_over():
+    first, second = (Content(lambda lock=threading.Lock(): lock).key for _ in range(2))  # noqa: B008
+    assert first == second != Content(lambda lock=None: lock).key

@@ -109,7 +109,7 @@ def test_full_disk_leaves_the_old_files(tmp_path):
 def test_second_writer_is_refused_until_the_first_dies(tmp_path):
     text = """
 import pathlib, toy_runs
-from cpcal_helpers.runs.folder import RunFolder
+from cpcal_helpers.method.runs.folder import RunFolder
 with RunFolder("out"):
     toy_runs.linger(pathlib.Path("diary"), None)
 """

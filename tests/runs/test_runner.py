@@ -6,6 +6,7 @@ from cpcal_helpers.method.runs.folder import RunFolder
 from cpcal_helpers.method.runs.local import InProcess
 from cpcal_helpers.method.runs.runner import Runner
 from cpcal_helpers.method.runs.store import RunStore
+from cpcal_helpers.method.runs.verification import CHECKED_RUNS
 
 
 def runner_in(folder):
@@ -38,7 +39,8 @@ def test_each_point_is_solved_once_and_stored_results_equal_fresh_ones(tmp_path)
     run(second, model, 1, 5)
     assert stored[1] is None and stored[0].tobytes() == fresh[2].tobytes()
     assert tally(second, model) == (1, 2, 1)
-    assert toy.notes(model.diary) == ["2.0", "-1.0", "1.0", "5.0"]
+    verified = ["1.0", "-1.0", "2.0"]
+    assert toy.notes(model.diary) == ["2.0", "-1.0", "1.0", *verified, "5.0"]
 
     run(second, toy.Toy(key="cd34"), 1)
     assert tally(second, toy.Toy(key="cd34")) == (1, 0, 0)
@@ -76,9 +78,9 @@ def test_earlier_points_are_fixed_when_a_study_first_asks(tmp_path):
 def test_kill_loses_only_the_solves_in_flight(tmp_path):
     text = """
 import pathlib, numpy, toy_runs
-from cpcal_helpers.runs.folder import RunFolder
-from cpcal_helpers.runs.runner import Runner
-from cpcal_helpers.runs.workers import open_workers
+from cpcal_helpers.method.runs.folder import RunFolder
+from cpcal_helpers.method.runs.runner import Runner
+from cpcal_helpers.method.runs.workers import open_workers
 model = toy_runs.Toy(diary=pathlib.Path("diary"), seconds=0.005)
 points = numpy.array([[first, 1.0] for first in range(150)])
 with RunFolder("out") as folder, open_workers(workers=2) as workers:
@@ -89,7 +91,8 @@ with RunFolder("out") as folder, open_workers(workers=2) as workers:
         with toy.script(tmp_path, text):
             toy.wait_until(lambda started=started: len(toy.notes(diary)) >= started)
         with RunFolder(tmp_path / "out") as folder:
-            assert len(toy.notes(diary)) - len(folder.store) <= 2 * kills
+            verified = CHECKED_RUNS * (kills - 1)
+            assert len(toy.notes(diary)) - verified - len(folder.store) <= 2 * kills
     with RunFolder(tmp_path / "out") as folder:
         resumed = run(Runner(InProcess(), folder.store), toy.Toy(), *range(150))
     assert np.array_equal(resumed, run(Runner(InProcess(), None), toy.Toy(), *range(150)))

@@ -115,7 +115,7 @@ def test_one_death_is_survived_and_endless_deaths_are_not(cluster, ending, tmp_p
 def test_busy_workers_listen_on_loopback_and_end_with_their_parent(cluster, name, tmp_path):
     text = f"""
 import pathlib, signal, toy_runs
-from cpcal_helpers.runs.workers import open_workers
+from cpcal_helpers.method.runs.workers import open_workers
 signal.signal(signal.SIGINT, signal.default_int_handler)
 with open_workers(workers=2, cluster={cluster!r}) as workers:
     list(workers.map(toy_runs.linger, pathlib.Path("diary"), range(2)))
@@ -135,7 +135,7 @@ with open_workers(workers=2, cluster={cluster!r}) as workers:
 
 def test_a_model_defined_in_the_users_script_reaches_the_workers(tmp_path):
     text = """
-from cpcal_helpers.runs.workers import open_workers
+from cpcal_helpers.method.runs.workers import open_workers
 class Law:
     slope = 7
 def harden(law, strain):

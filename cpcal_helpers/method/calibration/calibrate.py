@@ -99,7 +99,9 @@ def calibrate(
             if stage_one is not None:
                 posterior = replace(posterior, stage_one=stage_one.samples)
             if out:
-                kept[-1].publish(key, writers(posterior, job, final))
+                # The result of a model that has since changed is kept beside this one.
+                published = " ".join([key, *runner.later_series])
+                kept[-1].publish(published, writers(posterior, job, final))
     _tell_verdict(posterior)
     return posterior
 

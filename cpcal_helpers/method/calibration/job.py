@@ -48,7 +48,8 @@ def as_problem(given: Problem | StatesProblem, stage_one: Posterior | None = Non
     """The problem as its parts are now, with an earlier posterior as its prior if one is given."""
     if not isinstance(given, Problem | StatesProblem):
         raise InputError(f"expected a Problem or a Study, got {type(given).__name__}")
-    problem = given.replace() if isinstance(given, Problem) else given.problem()
+    problem = given if isinstance(given, Problem) else given.problem()
+    problem = problem.replace(model=problem.model.frozen())
     if stage_one is None:
         return problem
     names = problem.inputs.names
@@ -103,12 +104,11 @@ class Job:
     def solver_key(self) -> str:
         return self._solver.key if self._solver else Content(self.problem.model.content()).key
 
-    @cached_property
-    def content(self) -> Content:
+    def content(self, solver_key: str = "") -> Content:
         """All that determines the posterior. A larger budget continues the same job."""
         problem = self.problem
         return Content(
-            self.solver_key,
+            solver_key or self.solver_key,
             problem.model.content(),
             list(problem.observations),
             problem.marginals,
@@ -119,8 +119,11 @@ class Job:
         )
 
     def key(self, runner: Runner) -> str:
-        """A hash of the content, and of the files that the model was seen to read."""
-        return fingerprint(self.content.key, self._solver and runner.key(self._solver))
+        """A hash of the content, and of the series of stored runs that the model reproduces."""
+        if self._solver is None:
+            return fingerprint(self.content().key, None)
+        series = runner.series(self._solver)
+        return fingerprint(self.content(series.partition(".")[0]).key, series)
 
     def run(self, runner: Runner, key: str, *, progress: bool) -> tuple[Stage | None, Stage]:
         """Stage one, if this job has to do it, and the final stage."""

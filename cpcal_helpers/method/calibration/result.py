@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cpcal_helpers.common.arrays import Floats
-from cpcal_helpers.common.versions import NUMERICS_VERSION
+from cpcal_helpers.common.versions import METHOD_VERSION, NUMERICS_VERSION
 from cpcal_helpers.method.calibration.assessment import assessed
 from cpcal_helpers.method.calibration.job import Job
 from cpcal_helpers.method.calibration.posterior import FORMAT_VERSION, Posterior, error_name
@@ -103,7 +103,8 @@ def _record(
         "stage_one": _stage_record(first) if first else None,
         "study_key": key,
         "input_hashes": hashes | facts.get("input_hashes", {}),
-        "versions": {"python": platform.python_version(), "numerics": NUMERICS_VERSION}
+        "versions": {"python": platform.python_version()}
+        | {"numerics": NUMERICS_VERSION, "method": METHOD_VERSION}
         | {name: version(name) for name in LIBRARIES},
     }
 
@@ -122,6 +123,7 @@ def _counts(job: Job, runner: Runner) -> dict[str, float]:
         "coarse_runs": sum(counts.computed for counts in coarse),
         "reused_runs": sum(counts.reused for _, counts in every),
         "reused_coarse_runs": sum(counts.reused for counts in coarse),
+        "verification_runs": runner.verification_runs,
         "failed_runs": sum(counts.failed for _, counts in every),
         "solver_seconds": round(sum(counts.seconds for _, counts in every), 2),
     }

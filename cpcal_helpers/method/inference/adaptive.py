@@ -29,7 +29,9 @@ REPEATS = 4
 # A round needs only to know roughly where the posterior lies.
 ROUGH_SAMPLER = Sampler(particles=1000, moves=3, target_ess=0.5)
 LEAST_REPEAT = 500  # particles; fewer could not tell whether repeats agree
+# Repeats that disagree are run again with three times the moves, and then the particles, up to:
 MAX_MOVES = 40
+MAX_REPEAT = 4000
 # New runs go to the posterior, to one twice as wide and to one four times as wide, in this order.
 # Mass that the emulator misses shows only on the wider ones.
 EXPONENTS = (0.25, 0.25, 1.0, 0.25, 0.0625, 0.25, 1.0, 0.25)
@@ -83,8 +85,8 @@ class AdaptiveEmulator:
 
     def locate(self, target: Target) -> Floats:
         """The (inputs,) scores of a likely point, from the cheapest model. It comes first."""
-        notes = self._notes()
         self._start(target)
+        notes = self._notes()
         _, draws = self._resumed(target, notes) or self._found(target, scouting=True)
         if self._spent < self._budget:
             notes.write("round", self._state(draws))
@@ -93,9 +95,9 @@ class AdaptiveEmulator:
     def posterior(self, target: Target, sampler: Sampler) -> Outcome:
         """Add runs until all checks pass or the budget is spent."""
         batch = _batch(target)
-        notes = self._notes()
         needed = batch * 3 // 4  # A last round of fewer runs could confirm nothing.
         scouting = self._start(target) and len(self._levels) > 1
+        notes = self._notes()
         model, draws = self._resumed(target, notes) or self._found(target, scouting=scouting)
         while True:
             notes.write("round", self._state(draws))
@@ -125,8 +127,9 @@ class AdaptiveEmulator:
             evidence = " ".join(check.evidence for check in told[: 1 + checks[0].passed])
             log.info(f"Round {self._round}, {self._spent} runs of the model. {evidence}")
             is_last = self._spent + needed > self._budget or self._hopeless()
-            if is_last or all(check.passed for check in checks):
-                repeats = self._repeats(target, model, sampler, notes)
+            has_passed = all(check.passed for check in checks)
+            if is_last or has_passed:
+                repeats = self._repeats(target, model, sampler, notes, persist=has_passed)
                 checks.append(verdict.repeats_agree([each.scores for each in repeats]))
                 checks.append(self._failures())
                 return Outcome(repeats=repeats, model=model, checks=checks, fresh=fresh)
@@ -188,21 +191,33 @@ class AdaptiveEmulator:
         return self._emulator.fit(self._runs, self._focus[:, : target.inputs], felt, tune=tune)
 
     def _repeats(
-        self, target: Target, model: LinearModel, sampler: Sampler, notes: Notes
+        self, target: Target, model: LinearModel, sampler: Sampler, notes: Notes, *, persist: bool
     ) -> list[Draws]:
-        """Independent runs of the sampler, with more moves until they agree."""
-        if (noted := notes.read("draws")) and noted["after"] == [self._round, self._spent]:
-            return [Draws.of(each) for each in noted["repeats"]]
-        each = replace(sampler, particles=max(-(-sampler.particles // REPEATS), LEAST_REPEAT))
+        """Independent runs of the sampler, with more moves until they agree.
+
+        If they `persist`, they go on to more particles. That is wasted on a refuted emulator.
+        """
+        after = [self._round, self._spent]
+        if (noted := notes.read("draws")) and noted["after"] == after:
+            return [Draws.of(record) for record in noted["repeats"]]
+        sampler = replace(sampler, particles=max(-(-sampler.particles // REPEATS), LEAST_REPEAT))
         rng = np.random.default_rng([self._seed, self._round])
         while True:
-            run = partial(sample, target.through(model), target.prior, each)
+            run = partial(sample, target.through(model), target.prior, sampler)
             repeats = side_by_side(run, rng.spawn(REPEATS), self._runner.workers.count)
-            if each.moves >= MAX_MOVES or verdict.repeats_agree([r.scores for r in repeats]).passed:
+            if verdict.repeats_agree([repeat.scores for repeat in repeats]).passed:
                 break
-            each = replace(each, moves=3 * each.moves)
-        after = [self._round, self._spent]
-        notes.write("draws", {"after": after, "repeats": [r.record for r in repeats]})
+            if sampler.moves < MAX_MOVES:
+                sampler = replace(sampler, moves=3 * sampler.moves)
+            elif persist and sampler.particles < MAX_REPEAT:
+                sampler = replace(sampler, particles=3 * sampler.particles)
+            else:
+                break
+            log.info(
+                f"The sampler's repeats disagree. Sampling again, each with {sampler.particles} "
+                f"particles and {sampler.moves} moves."
+            )
+        notes.write("draws", {"after": after, "repeats": [repeat.record for repeat in repeats]})
         return repeats
 
     def _add_runs(self, target: Target, draws: Draws, count: int) -> Runs:
@@ -247,8 +262,9 @@ class AdaptiveEmulator:
 
     def _notes(self) -> Notes:
         """Those of this calibration, on these models, from the runs that it has now."""
-        models = [self._runner.key(level.solver) for level in self._levels]
-        return Notes(self._runner.store, self._key, models, *(runs.scores for runs in self._runs))
+        series = [self._runner.series(level.solver) for level in self._levels]
+        runs = [array for runs in self._runs for array in (runs.scores, runs.outputs)]
+        return Notes(self._runner.store, self._key, series, *runs)
 
     def _state(self, draws: Draws) -> dict[str, object]:
         return {

@@ -35,6 +35,9 @@ class _Several(Solver):
     def solve(self, values: Floats) -> Floats:
         return self.solvers[int(values[-1])].solve(values[:-1])
 
+    def rounding(self, results: Floats) -> Floats:
+        return self.solvers[0].rounding(results)
+
 
 class ModelErrors(NamedTuple):
     """The arguments of `Target.with_model_errors`, and what solved for them."""

@@ -64,7 +64,7 @@ class FastModel(FunctionModel):
     """
 
     def __init__(self, space: Space, places: Mapping[str, Integers]) -> None:
-        super().__init__(self._predict, depends_on=[])
+        super().__init__(self._predict)
         self.space = space
         self.places = places
         self.parameters = space.names
@@ -72,6 +72,9 @@ class FastModel(FunctionModel):
     @property
     @abstractmethod
     def linear(self) -> LinearModel: ...
+
+    def frozen(self) -> "FastModel":
+        return self
 
     def _predict(self, values: Mapping[str, Any]) -> dict[str, Floats]:
         names = self.space.names

@@ -1,9 +1,10 @@
 """A user's function as a model."""
 
+import math
 import pickle
 import traceback
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,6 @@ from cpcal_helpers.method.models.model import Model, Outputs, Shapes, checked
 from cpcal_helpers.method.runs.content import Content, fingerprint
 from cpcal_helpers.method.runs.folder import digest_of_tree
 from cpcal_helpers.method.runs.interface import Solver
-from cpcal_helpers.method.runs.reads import Watch, watching
 
 Function = Callable[[Mapping[str, float]], Outputs]
 
@@ -26,17 +26,16 @@ class FunctionModel(Model):
 
     `Problem` wraps a plain function in this by itself. Do so yourself to give the options.
 
-    Stored runs are reused while the function's code, the values that it refers to and the files
-    that it reads stay the same. A run that returns NaN, or raises `ConvergenceError`, counts as a
-    failure. Any other exception stops the calibration with a message.
+    Stored runs are reused while the function's code and the values that it names stay the same,
+    and three of them give the same results when they are run again. A run that returns NaN, or
+    raises `ConvergenceError`, counts as a failure. Any other exception stops the calibration.
 
     Args:
         function: takes `{"a": 1.0, ...}`, and returns `{"y": array, ...}`.
-        coarse: a cheaper function with the same outputs. The emulator runs it all over the
+        coarse: a low-fidelity function with the same outputs. The emulator runs it all over the
             priors, and learns the difference from a few runs of `function`.
-        depends_on: all the files and folders that the function depends on, if it starts another
-            program or does anything else that cannot be followed. Without this list, the runs of
-            such a function are never reused.
+        depends_on: files and folders that the function reads. Any change to them starts its runs
+            afresh, even one that the three runs would not show.
 
     Examples:
         >>> from cpcal_helpers import FunctionModel
@@ -59,11 +58,18 @@ class FunctionModel(Model):
         if isinstance(depends_on, str | PathLike):
             depends_on = [depends_on]
         self.function = function
-        self._coarse = coarse
+        self._coarse: Function | None = coarse
         self._depends_on = depends_on
+        self._content: Content | None = None
 
     def __call__(self, values: Mapping[str, float]) -> Outputs:
         return self.function(values)
+
+    def frozen(self) -> Model:
+        frozen = copy(self)
+        frozen._content = Content(self.function)
+        frozen._coarse = self.coarse and self.coarse.frozen()
+        return frozen
 
     @property
     def coarse(self) -> Model | None:
@@ -72,8 +78,9 @@ class FunctionModel(Model):
         return FunctionModel(self._coarse, depends_on=self._depends_on)
 
     def solver(self, names: Sequence[str], shapes: Shapes) -> Solver:
-        declared = None if self._depends_on is None else [*map(_digest, self._depends_on)]
-        return FunctionSolver(self.function, names, shapes, declared)
+        declared = [_digest(path) for path in self._depends_on or ()]
+        content = self._content or Content(self.function)
+        return FunctionSolver(self.function, content, names, shapes, declared)
 
     def outputs(self, solver: Any, result: Floats, values: Mapping[str, float]) -> Outputs:
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in solver.shapes.values()])
@@ -91,14 +98,18 @@ class FunctionSolver(Solver):
     """Its result is the observed outputs end to end. `declared` are the digests of `depends_on`."""
 
     def __init__(
-        self, function: Function, names: Sequence[str], shapes: Shapes, declared: list[str] | None
+        self,
+        function: Function,
+        content: Content,
+        names: Sequence[str],
+        shapes: Shapes,
+        declared: list[str],
     ) -> None:
         self._function = function
         self._names = tuple(names)
         self.shapes = dict(shapes)
-        self._content = content = Content(function)
+        self._content = content
         self._key = fingerprint(content.key, self._names, self.shapes, declared)
-        self._watch = (content.words, content.unknown) if declared is None else None
         self._pickled = b""
         # Pickling drops the name of a function's file.
         self._file = getattr(getattr(function, "__code__", None), "co_filename", "its own file")
@@ -124,13 +135,9 @@ class FunctionSolver(Solver):
             ) from error
         return np.concatenate(list(checked(outputs, self.shapes).values()))
 
-    @contextmanager
-    def watched(self) -> Iterator[Watch | None]:
-        if self._watch is None:
-            yield None
-        else:
-            with watching(*self._watch) as watch:
-                yield watch
+    def could_give(self, point: Floats, result: Floats) -> bool:
+        size = sum(map(math.prod, self.shapes.values()))
+        return (len(point), result.shape, result.dtype) == (len(self._names), (size,), np.float64)
 
     def __getstate__(self) -> dict[str, Any]:
         try:

@@ -42,6 +42,10 @@ class Model(ABC):
     def outputs(self, solver: Any, result: Floats, values: Mapping[str, float]) -> Outputs:
         """The outputs in a result of that solver."""
 
+    def frozen(self) -> "Model":
+        """The model with the key that it has now, even if running it changes what it refers to."""
+        return self
+
     @property
     def coarse(self) -> "Model | None":
         """A cheaper twin with the same outputs, which lets the emulator be multi-fidelity."""

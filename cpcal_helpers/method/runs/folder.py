@@ -10,9 +10,8 @@ from pathlib import Path
 from typing import Self
 
 from cpcal_helpers.common.errors import InputError
-from cpcal_helpers.common.files import Writer, explaining_write_errors, flush_to_disk
+from cpcal_helpers.common.files import Writer, digest_of, explaining_write_errors, flush_to_disk
 from cpcal_helpers.method.runs.lock import locked
-from cpcal_helpers.method.runs.reads import digest_of
 from cpcal_helpers.method.runs.store import RunStore
 
 _SEAL = "run.json"  # First to go and last to come: a result is complete exactly when it is there.

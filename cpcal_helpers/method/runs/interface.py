@@ -1,10 +1,10 @@
 """What workers run, and the store remembers."""
 
 from abc import ABC, abstractmethod
-from contextlib import AbstractContextManager, nullcontext
+
+import numpy as np
 
 from cpcal_helpers.common.arrays import Floats
-from cpcal_helpers.method.runs.reads import Watch
 
 
 class Solver(ABC):
@@ -13,12 +13,21 @@ class Solver(ABC):
     @property
     @abstractmethod
     def key(self) -> str:
-        """A hash of everything besides the parameter vector that determines a result."""
+        """A hash of what determines a result besides the parameter vector, as far as it is seen."""
 
     @abstractmethod
     def solve(self, values: Floats) -> Floats:
         """The result for `values` (d,). Raises ConvergenceError if there is none."""
 
-    def watched(self) -> AbstractContextManager[Watch | None]:
-        """What notes the files that a solve reads, if it may read any."""
-        return nullcontext()
+    def rounding(self, results: Floats) -> Floats:
+        """How far another processor may move each number of (runs, ...) results.
+
+        By default that is single precision, but never much of what the parameters do to a number.
+        """
+        size = np.abs(results)
+        cancellation = 1e-13 * size.max(axis=tuple(range(1, size.ndim)), keepdims=True)
+        return np.minimum(1e-6 * size, 1e-3 * np.ptp(results, axis=0)) + cancellation
+
+    def could_give(self, point: Floats, result: Floats) -> bool:
+        """Whether a run that an earlier release stored under another key may be this solver's."""
+        return False

@@ -3,21 +3,21 @@
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import count
 
 import numpy as np
 
 from cpcal_helpers.common.arrays import Floats
-from cpcal_helpers.common.errors import ConvergenceError
+from cpcal_helpers.common.errors import ConvergenceError, CpcalError
 from cpcal_helpers.common.progress import progress_bar
 from cpcal_helpers.method.runs.interface import Solver
-from cpcal_helpers.method.runs.reads import UNSEEN, Reads, changed
 from cpcal_helpers.method.runs.store import Run, RunStore, point_key
+from cpcal_helpers.method.runs.verification import is_reproduced
 from cpcal_helpers.method.runs.workers import Workers
 
 _WORTH_A_SYNC = 0.1  # seconds. Quicker solves would wait on the disk, and are synced by the batch.
+_MOST_SERIES = 4  # that are tried for one model, at up to three runs each
 
 log = logging.getLogger("cpcal")
 
@@ -52,15 +52,20 @@ class _Tally:
 
 
 class Runner:
-    """Solves models on `workers` and saves each solve in `store` as it finishes."""
+    """Solves models on `workers` and saves each solve in `store` as it finishes.
+
+    Attributes:
+        verification_runs: the solves that were repeated, to check stored runs before their reuse.
+    """
 
     def __init__(self, workers: Workers, store: RunStore | None, *, progress: bool = True) -> None:
         self.workers = workers
         self.store = store
         self._progress = progress
         self._tallies: dict[str, _Tally] = defaultdict(_Tally)
-        self._keys: dict[str, str] = {}
+        self._series: dict[str, str] = {}
         self.last_failure = ""
+        self.verification_runs = 0
 
     def run(
         self,
@@ -86,20 +91,37 @@ class Runner:
         }
         return [selected[key] for key in keys]
 
-    def key(self, model: Solver) -> str:
-        """The model's key in the store. It counts on, past runs that read files since changed."""
+    def series(self, model: Solver) -> str:
+        """The key of the stored runs that the model still reproduces, or of a new series."""
         if self.store is None:
             return model.key
-        if model.key not in self._keys:
-            stale = ""
-            for key in (f"{model.key}.{n}" if n else model.key for n in count()):
-                if not (why := changed(self.store.reads[key])):
-                    break
-                stale = why
-            if stale:
-                log.warning(f"The model's stored runs are computed again: {stale}.")
-            self._keys[model.key] = key
-        return self._keys[model.key]
+        if model.key not in self._series:
+            found = self._verified_series(model, self.store)
+            self._series[model.key] = self.store.use_series(model.key, found)
+        return self._series[model.key]
+
+    @property
+    def later_series(self) -> list[str]:
+        """The series in use that were started because a model had changed under one key."""
+        return sorted(series for series in self._series.values() if "." in series)
+
+    def _verified_series(self, model: Solver, store: RunStore) -> str | None:
+        def solve(points: Sequence[Floats]) -> list[Floats | None]:
+            self.verification_runs += len(points)
+            runs = dict(self.workers.map(_solve_again, model, points))
+            return [runs[n].result for n in range(len(points))]
+
+        known = store.series_of(model.key)
+        candidates = known or [s for s in store.unclaimed_series() if _may_be_of(model, store, s)]
+        for series in candidates[:_MOST_SERIES]:
+            if is_reproduced(model, store, series, solve):
+                return series
+        if candidates:
+            log.warning(
+                "The model has changed: solved again, stored runs give other results. It starts "
+                f"afresh, and the old runs stay in {store.path}."
+            )
+        return None
 
     def counts(self, model: Solver) -> Counts:
         """The work for `model` over this Runner's lifetime."""
@@ -114,17 +136,17 @@ class Runner:
         """
         if self.store is None:
             return np.empty((0, 0))
-        return self.store.earlier_points(self.key(model), study_key)
+        return self.store.earlier_points(self.series(model), study_key)
 
     def _runs(
         self, model: Solver, points: dict[bytes, Floats], label: str
     ) -> Iterator[tuple[bytes, Run]]:
         """The run at every point: stored ones first, then the others as they finish."""
-        model_key = self.key(model)
+        series = self.series(model)
         tally = self._tallies[model.key]
         missing = []
         for key, point in points.items():
-            run = None if self.store is None else self.store.load(model_key, point)
+            run = None if self.store is None else self.store.load(series, point)
             if run is None:
                 missing.append(point)
             else:
@@ -137,8 +159,7 @@ class Runner:
             for index, run in self.workers.map(_solve, model, missing):
                 point = missing[index]
                 if self.store is not None:
-                    _tell_unseen(run.reads - self.store.reads[model_key])
-                    self.store.save(model_key, point, run, sync=run.seconds > _WORTH_A_SYNC)
+                    self.store.save(series, point, run, sync=run.seconds > _WORTH_A_SYNC)
                 if run.result is None:
                     self.last_failure = run.failure
                     log.info(f"The solve at {point.tolist()} failed: {run.failure}")
@@ -149,27 +170,28 @@ class Runner:
             self.store.sync()
 
 
-def _tell_unseen(reads: Reads) -> None:
-    for why in (text for name, text in sorted(reads) if name == UNSEEN):
-        log.warning(
-            f"cpcal cannot tell when this model changes, since {why}. Its runs will be computed "
-            "again every time. To reuse them, list what it reads: "
-            "FunctionModel(function, depends_on=[...])."
-        )
+def _may_be_of(model: Solver, store: RunStore, series: str) -> bool:
+    for point in store.points(series)[-1:]:
+        run = store.load(series, point)
+        return run is not None and run.result is not None and model.could_give(point, run.result)
+    return False
 
 
 def _solve(model: Solver, point: Floats) -> Run:
     """Runs on a worker."""
     start = time.perf_counter()
-    result = None
-    failure = "the result is not finite"
-    with model.watched() as watch:
-        try:
-            result = np.array(model.solve(point.copy()), order="C")
-        except ConvergenceError as error:
-            failure = str(error)
-    seconds = time.perf_counter() - start
-    reads = watch.reads if watch else frozenset()
-    if result is None or not np.isfinite(result).all():
-        return Run(None, seconds, failure, reads)
-    return Run(result, seconds, reads=reads)
+    try:
+        result = np.array(model.solve(point.copy()), order="C")
+        if not np.isfinite(result).all():
+            raise ConvergenceError("the result is not finite")
+    except ConvergenceError as error:
+        return Run(None, time.perf_counter() - start, str(error))
+    return Run(result, time.perf_counter() - start)
+
+
+def _solve_again(model: Solver, point: Floats) -> Run:
+    """A changed model may refuse a stored point that the priors no longer reach."""
+    try:
+        return _solve(model, point)
+    except CpcalError as error:
+        return Run(None, 0.0, str(error))

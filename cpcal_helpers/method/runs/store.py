@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,6 @@ import numpy as np
 
 from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.method.runs.journal import Journal, Payload
-from cpcal_helpers.method.runs.reads import Reads
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,6 @@ class Run:
     result: Floats | None
     seconds: float
     failure: str = ""
-    reads: Reads = frozenset()
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,6 +36,9 @@ class _Entry:
 class RunStore:
     """The solves saved in `folder`. Only an index is held in memory. `Notes` go to `notes`.
 
+    The runs of a model form a *series*, under its key. When it no longer gives their results, a
+    new series starts under that key with .1, .2 and so on.
+
     It expects to be the only writer, which `RunFolder` sees to. Opening a truncated store
     mends it and raises CpcalError, once.
     """
@@ -46,7 +48,7 @@ class RunStore:
         self.notes = notes
         self._entries: dict[str, dict[bytes, _Entry]] = defaultdict(dict)
         self._study_starts: dict[str, int] = {}
-        self.reads: dict[str, Reads] = defaultdict(frozenset)  # of all runs of each model
+        self._series: dict[str, list[str]] = defaultdict(list)  # of each model, the latest first
         self._journal = Journal(self.path)
         for label, payload in self._journal.replay():
             self._index(label, payload)
@@ -56,8 +58,6 @@ class RunStore:
 
     def save(self, model_key: str, point: Floats, run: Run, *, sync: bool = True) -> None:
         """Add the run at `point` (d,). Without `sync`, call that method later."""
-        if new := run.reads - self.reads[model_key]:
-            self._append({"kind": "reads", "model": model_key, "files": sorted(new)})
         label = {"model": model_key, "point": [float(x) for x in point], "seconds": run.seconds}
         if run.result is None:
             self._append({"kind": "failure", **label, "failure": run.failure}, sync=sync)
@@ -83,6 +83,30 @@ class RunStore:
             return None
         return Run(np.frombuffer(data, entry.dtype).reshape(entry.shape).copy(), entry.seconds)
 
+    def points(self, series: str, *, failed: bool = False) -> Floats:
+        """(n, d): those of the successful runs, or the `failed` ones, in the order of saving."""
+        entries = self._entries[series].items()
+        return np.array([np.frombuffer(key) for key, e in entries if (e.shape is None) == failed])
+
+    def series_of(self, model_key: str) -> list[str]:
+        """Those with runs, the one used last first."""
+        known = dict.fromkeys([*self._series[model_key], model_key])
+        return [series for series in known if self._entries[series]]
+
+    def unclaimed_series(self) -> list[str]:
+        """Those that no model has used since an earlier release wrote them, the latest first."""
+        claimed = {series for known in self._series.values() for series in known}
+        return [key for key, runs in self._entries.items() if runs and key not in claimed][::-1]
+
+    def use_series(self, model_key: str, series: str | None) -> str:
+        """Note the series that a model goes on with. None starts a new one."""
+        if series is None:
+            names = (f"{model_key}.{n}" if n else model_key for n in count())
+            series = next(name for name in names if not self._entries[name])
+        if self._series[model_key][:1] != [series]:
+            self._append({"kind": "series", "model": model_key, "series": series}, sync=False)
+        return series
+
     def earlier_points(self, model_key: str, study_key: str) -> Floats:
         """Points (n, d) solved before the study first asked this of any model; (0, 0) if none.
 
@@ -104,8 +128,9 @@ class RunStore:
         if label["kind"] == "study":
             self._study_starts.setdefault(label["study"], payload.start)
             return
-        if label["kind"] == "reads":
-            self.reads[label["model"]] |= {(name, digest) for name, digest in label["files"]}
+        if label["kind"] == "series":
+            self._series[label["model"]].insert(0, label["series"])
+        if "point" not in label:
             return
         entries = self._entries[label["model"]]
         key = point_key(label["point"])

@@ -42,7 +42,7 @@ class Carried:
         self._rng = np.random.default_rng(seed)
         fixed = given.fixed if isinstance(given, Study) else given.numbers
         names = given.material_names if isinstance(given, Study) else given.model_names
-        draws, self.warnings = draws_for(names, fixed, posterior)
+        draws, self.warnings = draws_for(given, posterior)
         count = min(len(draws), _MOST_DRAWS)
         draws = draws.sample(count, random_state=self._rng, ignore_index=True)
         if isinstance(given, Study):

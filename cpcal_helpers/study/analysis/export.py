@@ -95,7 +95,7 @@ def _parameter_sets(
     if result is None:
         return {"": study.values({})}, []
     posterior = folder.loaded(result)
-    draws, warnings = folder.draws_for(study.material_names, study.fixed, posterior)
+    draws, warnings = folder.draws_for(study, posterior)
     if count > len(draws):
         raise InputError(f"draws: expected at most the posterior's {len(draws)}")
     centre = np.square(draws.rank(pct=True) - 0.5).sum(axis=1).idxmin()

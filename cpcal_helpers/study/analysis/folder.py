@@ -15,10 +15,13 @@ import pandas as pd
 from cpcal_helpers.common.errors import InputError
 from cpcal_helpers.common.files import Writer
 from cpcal_helpers.method.calibration.posterior import Posterior, write_table
+from cpcal_helpers.method.inference.problem import Problem
 from cpcal_helpers.method.report.page import Page
 from cpcal_helpers.method.runs.content import fingerprint
 from cpcal_helpers.method.runs.folder import RunFolder
+from cpcal_helpers.study.model.cell_model import crystals_record
 from cpcal_helpers.study.sections.noise import NOISE_KEYS
+from cpcal_helpers.study.study import Study
 
 Result = Posterior | str | PathLike[str]
 
@@ -41,10 +44,19 @@ def doubts_of(posterior: Posterior, name: str = "The posterior") -> list[str]:
     return [f"{name} {text}." for text, holds in doubts.items() if holds]
 
 
-def draws_for(
-    names: Sequence[str], fixed: Mapping[str, float], posterior: Posterior
-) -> tuple[pd.DataFrame, list[str]]:
-    """Of a model's parameters, with warnings. A draw counts even where a number is stated."""
+def draws_for(given: Problem | Study, posterior: Posterior) -> tuple[pd.DataFrame, list[str]]:
+    """Of a model's parameters, with a warning for each way in which it is not the calibrated one.
+
+    A draw counts even where a number is stated.
+    """
+    if isinstance(given, Study):
+        names: Sequence[str] = given.material_names
+        fixed: Mapping[str, float] = given.fixed
+        crystals = crystals_record(given.crystals)
+    else:
+        names = given.model_names
+        fixed = given.numbers
+        crystals = given.model.facts.get("crystals", {})
     samples = posterior.samples
     noises = posterior.run.get("observations", {}).values()
     if missing := [name for name in names if name not in samples and name not in fixed]:
@@ -58,7 +70,28 @@ def draws_for(
     if not (drawn := [name for name in names if name in samples]):
         raise InputError("posterior: expected draws of a parameter of the model")
     stated = {name: fixed[name] for name in names if name in fixed}
-    return samples[drawn], list(_changes(stated, drawn, posterior.run["fixed"]))
+    warnings = [*_other_crystals(crystals, posterior.run)]
+    warnings += _changes(stated, drawn, posterior.run["fixed"])
+    for name in posterior.run["fixed"].keys() - known:
+        warnings.append(f"`{name}` was in the model that was calibrated, but is not in this one.")
+    return samples[drawn], warnings
+
+
+def _other_crystals(now: Mapping[str, Any], run: Mapping[str, Any]) -> Iterator[str]:
+    if now and "crystals" not in run:
+        yield (
+            "The posterior does not record its lattice and its hardening law. Check that they are "
+            "this study's, or calibrate again: that reuses the stored runs."
+        )
+    for prefix, crystal in now.items():
+        then = run.get("crystals", {}).get(prefix, crystal)
+        for key, value in crystal.items():
+            if value != then[key]:
+                yield (
+                    f"`{prefix}{key}` is {value or 'not stated'} here, but was "
+                    f"{then[key] or 'not stated'} in the calibration. The posterior's values do "
+                    "not carry over to another crystal."
+                )
 
 
 def _changes(

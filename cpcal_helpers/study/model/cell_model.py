@@ -15,6 +15,7 @@ from cpcal_helpers.crystal.materials.hardening.law import Law
 from cpcal_helpers.crystal.materials.specs import CrystalSpec, PhaseSpec, law_of
 from cpcal_helpers.method.inference.priors import Prior
 from cpcal_helpers.method.models.model import Model, Outputs, Shapes
+from cpcal_helpers.method.runs.content import Content, fingerprint
 from cpcal_helpers.study.model.cell_result import CellResult
 from cpcal_helpers.study.model.full_field import FullField
 from cpcal_helpers.study.model.realisations import FINER, Textures, sibling_cells
@@ -144,7 +145,7 @@ class CellModel(Model):
     def facts(self) -> Mapping[str, Any]:
         solver = self.full_field
         cell = {"shape": list(solver.cell.shape), "grains": len(solver.grain_ids)}
-        return {"cell": cell, **self.record}
+        return {"cell": cell, "crystals": crystals_record(solver.specs), **self.record}
 
     def content(self) -> Any:
         return (dict(self.readings), self.textures) if self.uncertain else dict(self.readings)
@@ -197,6 +198,26 @@ class CellModel(Model):
         strains = [t.load.values[:, ~t.load.stress_controlled] for t in self.full_field.tests]
         travel = max(np.linalg.norm(np.diff(s, axis=0, prepend=0), axis=1).sum() for s in strains)
         return float(_TAYLOR_FACTOR * (travel or _USUAL_STRAIN))
+
+
+def crystals_record(specs: Mapping[int, PhaseSpec]) -> dict[str, dict[str, Any]]:
+    """All that gives each crystal's parameters their meaning, by the prefix of their names."""
+    return {
+        spec.prefix: {
+            "lattice": spec.lattice,
+            "hardening": _law_name(spec),
+            "slip families": ", ".join(sorted(spec.families)),
+            "interaction": spec.matrix and f"the matrix {fingerprint(spec.matrix)[:8]}",
+        }
+        for spec in specs.values()
+        if isinstance(spec, CrystalSpec)
+    }
+
+
+def _law_name(spec: CrystalSpec) -> str:
+    """A user's law is known by its arithmetic."""
+    law = spec.frozen().hardening
+    return law if isinstance(law, str) else f"your own law {Content(law).key[:8]}"
 
 
 def _curve(law: Law, final_slip: float) -> list[Floats]:

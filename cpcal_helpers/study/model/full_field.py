@@ -47,7 +47,7 @@ class FullField(Solver):
     Attributes:
         names: the parameters in a vector: all of the materials', calibrated or not.
         grain_ids: the grains of a result. One that the cell lacks gets the mean stress.
-        code: the digest of the solver's source, if that was edited.
+        code: the digest of the solver's source, which a worker must share.
         guided_by: values whose solve, made once on each worker, gives the others their start.
     """
 
@@ -57,7 +57,7 @@ class FullField(Solver):
     tests: tuple[Test, ...]
     numerics: Numerics
     grain_ids: Integers
-    code: str = field(default_factory=lambda: versions.edits("solver"))
+    code: str = field(default_factory=lambda: versions.require_unedited("solver"))
     guided_by: Mapping[str, float] | None = None
 
     @classmethod
@@ -129,7 +129,7 @@ class FullField(Solver):
                     t.plan.order,
                 )
             ),
-            *filter(None, [self.code, "finite" * self.is_finite]),
+            *(["finite"] if self.is_finite else []),
         )
 
     @property
@@ -214,7 +214,7 @@ class FullField(Solver):
 
     def solve(self, values: Floats) -> Floats:
         """The float32 result (see `measurements.data`) for a vector."""
-        if (self.code or versions.VOUCHED["solver"]) != versions.LOADED["solver"]:
+        if self.code != versions.LOADED["solver"]:
             raise CpcalError("a worker has another version of the solver's source; restart Python")
         named = dict(zip(self.names, values.tolist(), strict=True))
         try:
@@ -223,6 +223,16 @@ class FullField(Solver):
         except InputError as error:  # the far tail of a normal prior
             raise ConvergenceError(str(error)) from None
         return self.result(self.solutions(named)).astype(np.float32)
+
+    def rounding(self, results: Floats) -> Floats:
+        """Other rounding can end a step one iteration sooner, so the tolerance sets the scale."""
+        peaks = np.empty_like(results)
+        strains = np.s_[:, :, :MEAN_ROW]
+        stresses = np.s_[:, :, MEAN_ROW:, :6]
+        rotations = np.s_[:, :, MEAN_ROW:, 6:]
+        for kind in (strains, stresses, rotations):
+            peaks[kind] = np.abs(results[kind]).max(axis=(1, 2, 3), keepdims=True, initial=0)
+        return self.numerics.tolerance * peaks
 
     def result(self, solutions: list[Solution]) -> Floats:
         """Solutions as one array."""
