@@ -1,9 +1,12 @@
 import base64
 import itertools
+import lzma
 import re
 import zlib
+from functools import partial
 
 import grain_maps as maps
+import lz4.block
 import numpy as np
 import pytest
 
@@ -106,10 +109,20 @@ def test_faults_are_named(name, old, new, message, tmp_path):
         read_microstructure(path)
 
 
-def test_a_block_cannot_grow_beyond_the_grid(tmp_path):
+@pytest.mark.parametrize(
+    ("compressor", "compress", "message"),
+    [
+        ("ZLib", zlib.compress, "larger than its header says"),
+        ("LZMA", lzma.compress, "larger than its header says"),
+        ("LZ4", partial(lz4.block.compress, store_size=False), "intact VTK .* insufficient space"),
+    ],
+)
+def test_a_block_cannot_grow_beyond_the_grid(compressor, compress, message, tmp_path):
     path = maps.write_damask(tmp_path)
-    block = zlib.compress(bytes(10**6))
+    block = compress(bytes(10**6))
     data = base64.b64encode(np.array([1, 2**15, 480, len(block)], "<u4").tobytes() + block).decode()
-    path.write_text(re.sub(r'(?<="binary">\n).*', data, path.read_text()))
-    with pytest.raises(InputError, match="larger than its header says"):
+    path.write_text(
+        re.sub(r'(?<="binary">\n).*', data, path.read_text().replace("ZLib", compressor))
+    )
+    with pytest.raises(InputError, match=message):
         read_microstructure(path)

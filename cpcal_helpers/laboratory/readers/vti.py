@@ -8,11 +8,11 @@ import lzma
 import math
 import re
 import zlib
-from collections.abc import Callable
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
+import lz4.block
 import numpy as np
 from numpy.typing import NDArray
 
@@ -26,6 +26,8 @@ _TYPES = {
     **{f"UInt{bits}": f"u{bits // 8}" for bits in (8, 16, 32, 64)},
     **{f"Float{bits}": f"f{bits // 8}" for bits in (32, 64)},
 }
+_COMPRESSORS = ("vtkZLibDataCompressor", "vtkLZMADataCompressor", "vtkLZ4DataCompressor")
+_MAX_LZ4_BYTES = 2**31 - 1  # The library counts a block's bytes in a C int.
 
 
 def read_cell_array(path: Path, name: str) -> tuple[NDArray, list[float]]:
@@ -35,7 +37,13 @@ def read_cell_array(path: Path, name: str) -> tuple[NDArray, list[float]]:
         return _read_image(*_parse(data), name)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except (ElementTree.ParseError, ValueError, zlib.error, lzma.LZMAError) as error:
+    except (
+        ElementTree.ParseError,
+        ValueError,
+        zlib.error,
+        lzma.LZMAError,
+        lz4.block.LZ4BlockError,
+    ) as error:
         raise InputError(f"{path}: expected an intact VTK image (.vti): {error}") from error
 
 
@@ -58,17 +66,18 @@ def _read_image(root: Element, appended: bytes, name: str) -> tuple[NDArray, lis
     if image is None:
         raise InputError(f"expected VTK ImageData (.vti), found {root.get('type', root.tag)}")
     if not np.allclose(_numbers(image, "Direction", 9, "1 0 0 0 1 0 0 0 1"), np.eye(3).ravel()):
-        raise InputError("Direction turns the grid; expected 1 0 0 0 1 0 0 0 1")
+        raise InputError("Direction rotates the grid; expected 1 0 0 0 1 0 0 0 1")
     origin, shape = _extent(image, "WholeExtent")
     limits.require_grid(shape, "WholeExtent")
     pieces = []
     for piece in image.findall("Piece"):
         start, size = _extent(piece, "Extent")
-        where = tuple(slice(a - o, a - o + n) for a, o, n in zip(start, origin, size, strict=True))
-        if not all(0 <= w.start < w.stop <= n for w, n in zip(where, shape, strict=True)):
+        low = np.subtract(start, origin)
+        high = low + size
+        if not ((low >= 0) & (low < high) & (high <= shape)).all():
             raise InputError(f"Extent is {piece.get('Extent')}; expected it within WholeExtent")
         values = _values(root, _find_array(piece, name), appended, math.prod(size))
-        pieces.append((where, to_grid(values, size)))
+        pieces.append((tuple(map(slice, low, high)), to_grid(values, size)))
     whole = np.full(shape, np.nan)
     for where, values in pieces:
         whole[where] = values
@@ -129,26 +138,27 @@ def _dtype(root: Element, name: str) -> np.dtype:
 
 
 def _from_base64(text: bytes) -> bytes:
-    """The header and the data may be encoded apart, which leaves padding in the middle."""
+    """Header and data may be encoded separately, which leaves padding in the middle."""
     parts = re.findall(rb"[^=]+=*", b"".join(text.split()))
     return b"".join(base64.b64decode(part, validate=True) for part in parts)
 
 
 def _unpack(root: Element, stored: bytes, size: int, what: str) -> bytes:
-    """The `size` bytes behind a header. No block is let grow beyond what the grid needs."""
-    word = _dtype(root, root.get("header_type", "UInt32"))
-    if not (compressor := root.get("compressor")):
-        _check_size(int(np.frombuffer(stored, word, 1)[0]), size, what)
-        _check_size(min(len(stored) - word.itemsize, size), size, what)
-        return stored[word.itemsize : word.itemsize + size]
-    if compressor not in _DECOMPRESSORS:
-        raise InputError(f"unknown compressor; {suggestion(compressor, _DECOMPRESSORS)}")
-    blocks, full, last = map(int, np.frombuffer(stored, word, 3))
-    _check_size((blocks - 1) * full + (last or full), size, what)
-    start = (3 + blocks) * word.itemsize
+    """The `size` bytes that follow a header. Decompression stops at what the grid needs."""
+    header_type = _dtype(root, root.get("header_type", "UInt32"))
+    compressor = root.get("compressor")
+    if not compressor:
+        _check_size(int(np.frombuffer(stored, header_type, 1)[0]), size, what)
+        _check_size(min(len(stored) - header_type.itemsize, size), size, what)
+        return stored[header_type.itemsize : header_type.itemsize + size]
+    if compressor not in _COMPRESSORS:
+        raise InputError(f"unknown compressor; {suggestion(compressor, _COMPRESSORS)}")
+    blocks, block_size, last_size = map(int, np.frombuffer(stored, header_type, 3))
+    _check_size((blocks - 1) * block_size + (last_size or block_size), size, what)
+    start = (3 + blocks) * header_type.itemsize
     data = bytearray()
-    for length in map(int, np.frombuffer(stored[3 * word.itemsize : start], word)):
-        data += _DECOMPRESSORS[compressor](stored[start : start + length], size + 1 - len(data))
+    for length in map(int, np.frombuffer(stored[3 * header_type.itemsize : start], header_type)):
+        data += _decompress(compressor, stored[start : start + length], size + 1 - len(data))
         start += length
         if len(data) > size:
             break
@@ -161,50 +171,13 @@ def _check_size(found: int, expected: int, what: str) -> None:
         raise InputError(f"{what} has {found} bytes; expected {expected} for its extent and type")
 
 
-def _stream(
-    decompressor: "zlib._Decompress | lzma.LZMADecompressor", block: bytes, most: int
-) -> bytes:
-    data = decompressor.decompress(block, most)
-    if not decompressor.eof:  # The checksum comes last.
+def _decompress(compressor: str, block: bytes, max_bytes: int) -> bytes:
+    """A block's data. A block of more than `max_bytes` is refused without being expanded."""
+    if compressor == "vtkLZ4DataCompressor":
+        return lz4.block.decompress(block, uncompressed_size=min(max_bytes, _MAX_LZ4_BYTES))
+    is_zlib = compressor == "vtkZLibDataCompressor"
+    stream = zlib.decompressobj() if is_zlib else lzma.LZMADecompressor(memlimit=limits.GIB)
+    data = stream.decompress(block, max_bytes)
+    if not stream.eof:  # The checksum comes last.
         raise ValueError("a compressed block is cut short, or larger than its header says")
     return data
-
-
-def _lz4(block: bytes, most: int) -> bytes:
-    """An LZ4 block: runs of literal bytes, each followed by a copy of earlier output."""
-    data = bytearray()
-    at = 0
-
-    def length(nibble: int) -> int:
-        nonlocal at
-        more = nibble == 15
-        while more and at < len(block):
-            nibble = nibble + block[at]
-            more = block[at] == 255
-            at = at + 1
-        return nibble
-
-    while at < len(block):
-        token = block[at]
-        at = at + 1
-        literals = length(token >> 4)
-        data += block[at : at + literals]
-        at += literals + 2
-        back = int.from_bytes(block[at - 2 : at], "little")
-        if at > len(block):
-            break
-        copied = length(token & 15) + 4
-        if not 0 < back <= len(data) or len(data) + copied > most:
-            raise ValueError("an LZ4 block is damaged")
-        start = len(data) - back
-        data += (data[start : start + copied] * (copied // back + 1))[:copied]
-    return bytes(data)
-
-
-_DECOMPRESSORS: dict[str, Callable[[bytes, int], bytes]] = {
-    "vtkZLibDataCompressor": lambda block, most: _stream(zlib.decompressobj(), block, most),
-    "vtkLZMADataCompressor": lambda block, most: _stream(
-        lzma.LZMADecompressor(memlimit=limits.GIB), block, most
-    ),
-    "vtkLZ4DataCompressor": _lz4,
-}
