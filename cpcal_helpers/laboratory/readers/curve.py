@@ -15,11 +15,9 @@ from cpcal_helpers.laboratory.readers.foreign import naming_foreign
 from cpcal_helpers.laboratory.readers.specimen import Size, find_sizes
 from cpcal_helpers.laboratory.readers.table import Table, read_tables
 
-__all__ = ["Curve", "CurveOptions", "CurveSurvey", "read_curve", "survey_curve"]
-
-# A block with less than this share of the longest one's rows is a table of results.
-_RESULTS_SHARE = 0.1
-# Specimen facts lie within this many rows of the start of a table, or of their record.
+# A block with less than this fraction of the longest block's rows is a summary of results.
+_RESULTS_FRACTION = 0.1
+# Specimen dimensions lie within this many rows of the start of a table, or of their record.
 _PREAMBLE_ROWS = 500
 # Without any known name, a table of more columns than this is not taken for a curve.
 _UNNAMED_COLUMNS = 6
@@ -37,8 +35,8 @@ class Curve:
         strain: (n,), engineering strain, as a ratio.
         stress: (n,), engineering stress, MPa.
         cycle: (n,), the machine's count of cycles, if it keeps one.
-        notes, warnings: what was detected, and what is in doubt, as sentences for the user.
-        true: those of "strain" and "stress" that the file has as true measures.
+        notes, warnings: what was detected, and what is uncertain, as sentences for the user.
+        true: which of "strain" and "stress" the file gives as true measures.
     """
 
     path: Path
@@ -54,46 +52,33 @@ class Curve:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CurveSurvey:
-    """As much of a `Curve` as the file settles. `questions` names the keys for the rest.
+    """As much of a curve as can be read without further options.
 
-    `is_plain_table` marks one with many columns and no sign that it is a curve at all.
+    Attributes:
+        curve: its strain or stress is all NaN if that channel is ambiguous.
+        columns: the labels of all columns.
+        questions: one for each ambiguity, naming the study keys that resolve it.
+        is_plain_table: whether it has many columns and no sign of being a curve at all.
     """
 
-    line: Integers
+    curve: Curve
     columns: tuple[str, ...]
+    questions: tuple[str, ...]
     is_plain_table: bool
-    time: Floats | None = None
-    strain: Floats | None = None
-    stress: Floats | None = None
-    cycle: Floats | None = None
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-    questions: tuple[str, ...] = ()
-    true: frozenset[str] = frozenset()
 
 
 def read_curve(path: str | Path, *, options: CurveOptions | None = None) -> Curve:
-    """Read a tensile curve. If the file leaves anything open, one error names all the keys."""
+    """Read a tensile curve. If the file is ambiguous, one error names all the keys to set."""
     options = options or CurveOptions()
     tables = read_tables(path, decimal=options.decimal, decimal_key="curve.decimal")
     with naming_foreign(path):
-        found = survey_curve(tables, options)
-        if found.questions or found.strain is None or found.stress is None:
-            raise InputError(f"{path}: " + "\n  and ".join(found.questions))
-    if np.isfinite(found.strain + found.stress).sum() < 2:
+        survey = survey_curve(tables, options)
+        if survey.questions:
+            raise InputError(f"{path}: " + "\n  and ".join(survey.questions))
+    if np.isfinite(survey.curve.strain + survey.curve.stress).sum() < 2:
         problem = "expected at least two rows with both strain and stress"
         raise InputError(f"{path}: {problem}; for a constant load, set curve.creep_stress")
-    return Curve(
-        path=Path(path),
-        line=found.line,
-        time=found.time,
-        strain=found.strain,
-        stress=found.stress,
-        cycle=found.cycle,
-        notes=found.notes,
-        warnings=found.warnings,
-        true=found.true,
-    )
+    return survey.curve
 
 
 def survey_curve(tables: list[Table], options: CurveOptions) -> CurveSurvey:
@@ -111,35 +96,43 @@ def survey_curve(tables: list[Table], options: CurveOptions) -> CurveSurvey:
         problem = "curve.time_column, curve.strain_column and curve.stress_column must differ"
         raise block.table.error(block.header, problem)
     strain, stress = _as_engineering(channels, values.get("strain"), values.get("stress"))
-    return CurveSurvey(
+    unknown = np.full(len(block.rows), np.nan)
+    curve = Curve(
+        path=block.table.path,
         line=np.array([row.line for row in block.rows]),
-        columns=tuple(column.label for column in block.columns),
-        is_plain_table=len(block.columns) > _UNNAMED_COLUMNS and not channels.chosen,
         time=values.get("time"),
-        strain=strain,
-        stress=stress,
+        strain=unknown if strain is None else strain,
+        stress=unknown if stress is None else stress,
         cycle=channels.cycle(),
         notes=(*channels.notes, *block.notes),
         warnings=tuple(channels.warnings),
-        questions=tuple(questions),
         true=frozenset(channels.true),
+    )
+    return CurveSurvey(
+        curve=curve,
+        columns=tuple(column.label for column in block.columns),
+        questions=tuple(questions),
+        is_plain_table=len(block.columns) > _UNNAMED_COLUMNS and not channels.chosen,
     )
 
 
 def _find_record(tables: list[Table], options: CurveOptions) -> tuple[Block, list[str]]:
-    """The record to read, and a question if it is but the first of several."""
+    """The record to read. If there are several, the first, with a question about which is meant."""
     blocks = [block for table in _sheets(tables, options.sheet) for block in find_blocks(table)]
     blocks = [block for block in blocks if len(block.numeric_columns()) > 1]
     longest = max(blocks, key=lambda block: len(block.rows), default=None)
     if longest is None or len(longest.rows) < 2:
         raise InputError(f"{tables[0].path}: expected rows of numbers in at least two columns")
-    sizeable = [block for block in blocks if len(block.rows) >= _RESULTS_SHARE * len(longest.rows)]
-    long = [block for block in sizeable if block.names_a_curve and len(block.rows) > 1] or [longest]
+    min_rows = _RESULTS_FRACTION * len(longest.rows)
+    sizeable = [block for block in blocks if len(block.rows) >= min_rows]
+    curves = [block for block in sizeable if block.names_a_curve and len(block.rows) > 1]
+    curves = curves or [longest]
     questions = []
-    if len(sheets := dict.fromkeys(block.table.sheet for block in long)) > 1:
-        questions.append(f"several sheets hold a curve: set curve.sheet to one of {list(sheets)}")
-    table = long[0].table
-    main = max((block for block in long if block.table is table), key=lambda block: len(block.rows))
+    sheets = list(dict.fromkeys(block.table.sheet for block in curves))
+    if len(sheets) > 1:
+        questions.append(f"several sheets hold a curve: set curve.sheet to one of {sheets}")
+    table = curves[0].table
+    main = max((b for b in curves if b.table is table), key=lambda block: len(block.rows))
     records = _join([b for b in blocks if b.table is table and _is_alike(b, main)])
     if options.specimen is None and len(records) > 1:
         lines = ", ".join(str(record.rows[0].line) for record in records[:20])
@@ -173,7 +166,7 @@ def _sheets(tables: list[Table], name: str | None) -> list[Table]:
 
 
 def _join(blocks: list[Block]) -> list[Block]:
-    """MTS repeats its header every so many rows. Blocks are one record while time runs on."""
+    """Join blocks into one record while their time increases: MTS repeats its header in a test."""
     clock = next((c for c in blocks[0].numeric_columns() if c.quantity == "time"), None)
     records = [replace(blocks[0], rows=list(blocks[0].rows))]
     for before, block in pairwise(blocks):
@@ -188,26 +181,26 @@ def _join(blocks: list[Block]) -> list[Block]:
 
 
 def _check_widths(block: Block) -> None:
-    """Refuse rows whose values may have slipped into other columns."""
+    """Refuse rows whose values may have shifted into other columns."""
     table = block.table
     width = len(block.columns)
     if table.separator == " " and block.header and width != block.rows[0].width:
         problem = f"{width} names stand above {block.rows[0].width} values; quote names with spaces"
         raise table.error(block.header, problem)
     # Some exports stop each row at its last value, once the last column's sensor is off.
-    whole = min(width, len(block.rows[-1].cells)) if table.separator != " " else width
-    for row in block.rows:
-        if not whole <= len(row.cells) <= width:
-            table.check_width(row, width)
+    min_width = width if table.separator == " " else min(width, len(block.rows[-1].cells))
+    table.check_width(
+        [row for row in block.rows if not min_width <= len(row.cells) <= width], width
+    )
 
 
 def _sizes(tables: list[Table], block: Block) -> list[Size]:
-    """Sizes just above the record, or else further up, or else on another sheet."""
+    """The specimen's dimensions, from the rows above the record or else from another sheet."""
     table = block.table
     first = (block.header or block.rows[0]).line
     sizes = find_sizes(table, block.preamble[-_PREAMBLE_ROWS:])
     earlier = [row for row in table.rows[:_PREAMBLE_ROWS] if row.line < first]
-    # Above a second record lie the first one's sizes.
+    # If the header occurs earlier too, the dimensions up there belong to another specimen.
     if not block.header or all(row.cells != block.header.cells for row in earlier):
         sizes = find_sizes(table, earlier) or sizes
     for other in tables:
@@ -219,7 +212,7 @@ def _sizes(tables: list[Table], block: Block) -> list[Size]:
 def _as_engineering(
     channels: Channels, strain: Floats | None, stress: Floats | None
 ) -> tuple[Floats | None, Floats | None]:
-    """Undo true measures, at constant volume."""
+    """Convert true strain and true stress to engineering measures, assuming constant volume."""
 
     def is_true(channel: str) -> bool:
         column = channels.chosen.get(channel)
@@ -233,9 +226,8 @@ def _as_engineering(
 
     block = channels.block
     if strain is not None and is_true("strain"):
-        if (absurd := np.abs(strain) > _LARGEST_TRUE_STRAIN).any():
-            problem = "this is too large for a true strain; check curve.strain_unit"
-            raise block.table.error(block.rows[absurd.argmax()], problem)
+        problem = "this is too large for a true strain; check curve.strain_unit"
+        block.table.refuse_rows(block.rows, np.abs(strain) > _LARGEST_TRUE_STRAIN, problem)
         strain = np.expm1(strain)
         channels.notes.append("The file's strain is true strain.")
         channels.true.add("strain")
@@ -244,5 +236,5 @@ def _as_engineering(
         channels.notes.append("The file's stress is true stress.")
         channels.true.add("stress")
     elif stress is not None and strain is not None:
-        channels.doubt_measure(strain, stress)
+        channels.warn_if_true_stress(strain, stress)
     return strain, stress

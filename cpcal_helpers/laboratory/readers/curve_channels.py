@@ -18,27 +18,36 @@ from cpcal_helpers.laboratory.readers.specimen import (
 )
 from cpcal_helpers.laboratory.readers.table import Row
 
-# Two columns hold one signal if they differ by less than this share of its range: rounding.
+# Two columns hold the same signal if they differ by less than this fraction of its range.
 _SAME_SIGNAL = 1e-3
 # The same for the crosshead's position, which is written with few decimals.
 _SAME_TRAVEL = 0.02
-# Apparent moduli (MPa) that prove a strain without a unit to be a plain ratio. Read as percent,
-# the lowest would be stiffer than diamond.
+# A strain without a unit is a plain ratio if the apparent modulus (MPa) is in this range. Were it
+# in percent, even the lower bound would mean a specimen stiffer than diamond.
 _RATIO_MODULI = (15e3, 1.5e6)
-_FEWEST_FOR_NOISE = 8
-# Areas within this ratio are one: a stress and a force are written to about three digits.
+_MIN_ROWS_FOR_CORRELATION = 8
+# Areas within this ratio count as equal, since stress and force are written to about three digits.
 _SAME_AREA = 1.01
 # No measurement comes near this, and products of such numbers still fit a float.
 _LARGEST_VALUE = 1e30
+# For messages: the dimension that divides each quantity, its unit, and the keys that state it.
+_SIZE_TERMS = {
+    "travel": ("gauge length", "mm", "curve.gauge_length (mm)"),
+    "force": (
+        "area",
+        "mm²",
+        "curve.area (mm²), curve.diameter, or curve.width and curve.thickness (mm)",
+    ),
+}
 
 
 class OpenQuestionError(Exception):
-    """The file leaves something open. The message names the key that settles it."""
+    """The file is ambiguous. The message names the study key that resolves it."""
 
 
 @dataclass(kw_only=True)
 class Channels:
-    """Reads the three channels of a block, and keeps notes of how."""
+    """Reads time, strain and stress from a block, and records notes on how it did so."""
 
     block: Block
     sizes: list[Size]
@@ -53,11 +62,13 @@ class Channels:
         """(rows,), in s, as a ratio or in MPa. None where the file records no time.
 
         Args:
-            stress: in MPa. It shows which strains follow the load, and whether one is a ratio.
+            stress: in MPa. Used to tell which strains follow the load, and whether a strain
+                without a unit is a ratio.
         """
-        if channel == "stress" and (steady := self.options.creep_stress):
-            self.notes.append(f"Stress is {steady:g} MPa throughout, as stated.")
-            return np.full(len(self.block.rows), float(steady))
+        creep_stress = self.options.creep_stress
+        if channel == "stress" and creep_stress:
+            self.notes.append(f"Stress is {creep_stress:g} MPa throughout, as stated.")
+            return np.full(len(self.block.rows), float(creep_stress))
         column = self._choose(channel, stress if channel == "strain" else None)
         if column is None:
             return None
@@ -68,8 +79,10 @@ class Channels:
             unit = find_unit("mm/mm")
             self.notes.append("The strain has no unit; only as a ratio is the slope a metal's.")
         if unit is None or unit.quantity not in QUANTITIES[channel]:
-            fitting = [column.quantity] if column.quantity in QUANTITIES[channel] else []
-            known = ", ".join(unit_names(*(map(str, fitting) if fitting else QUANTITIES[channel])))
+            possible = QUANTITIES[channel]
+            if column.quantity in possible:
+                possible = (str(column.quantity),)
+            known = ", ".join(unit_names(*possible))
             raise OpenQuestionError(
                 f"{column} states no known unit: set curve.{channel}_unit ({known})"
             )
@@ -96,12 +109,13 @@ class Channels:
         counts = (self._numbers(c) for c in self.block.numeric_columns() if c.counts_cycles)
         return next((count for count in counts if not (np.diff(count) < 0).any()), None)
 
-    def doubt_measure(self, strain: Floats, stress: Floats) -> None:
-        """Warn of an unmarked stress whose area changes with the strain, as a Gleeble's does."""
-        if self.options.measure or (column := self.chosen.get("stress")) is None:
+    def warn_if_true_stress(self, strain: Floats, stress: Floats) -> None:
+        """Warn if force / stress varies with strain, as with a Gleeble's unlabelled true stress."""
+        column = self.chosen.get("stress")
+        if self.options.measure or column is None:
             return
-        forces = [c for c in self.block.numeric_columns() if c.quantity == "force"]
-        forces = [c for c in forces if c.named_quantity == "force" and not c.is_aside]
+        forces = [c for c in self.block.numeric_columns() if not c.is_auxiliary]
+        forces = [c for c in forces if c.quantity == c.named_quantity == "force"]
         if forces and all(_area_changes(self._numbers(c), strain, stress) for c in forces):
             self.warnings.append(
                 f"The stress in {column} is not in proportion to the force, so it may be true "
@@ -117,15 +131,17 @@ class Channels:
             column
             for column in numeric
             if column.quantity in QUANTITIES[channel]
-            and not column.is_aside
+            and not column.is_auxiliary
             # A percentage that is not named as a deformation could be anything.
             and (column.named_quantity or channel != "strain" or len(numeric) <= 3)
-            and self._is_live(channel, column)
+            and self._is_active(channel, column)
         ]
-        dead = [column for column in found if self._ignores(column, load)]
-        if dead and len(dead) < len(found):
-            found = [column for column in found if column not in dead]
-            self.notes += [f"Left out {column}, which does not follow the load." for column in dead]
+        unresponsive = [column for column in found if self._is_unresponsive(column, load)]
+        if unresponsive and len(unresponsive) < len(found):
+            found = [column for column in found if column not in unresponsive]
+            self.notes += [
+                f"Left out {column}, which does not follow the load." for column in unresponsive
+            ]
         if not found and channel == "time" and self.options.time_unit is None:
             return None
         ranks = [self._rank(channel, column) for column in found]
@@ -140,30 +156,31 @@ class Channels:
             f"set curve.{channel}_column to a name or number ({listed}){other}"
         )
 
-    def _is_live(self, channel: str, column: Column) -> bool:
+    def _is_active(self, channel: str, column: Column) -> bool:
         """Whether a column varies, or is the steady load of a creep test with no other load."""
-        if _range(values := self._numbers(column)) > 0:
+        values = self._numbers(column)
+        if _range(values) > 0:
             return True
         loads = (c for c in self.block.numeric_columns() if c.quantity in QUANTITIES["stress"])
         return (
             channel == "stress"
             and bool(np.nan_to_num(values).any())
-            and not any(_range(self._numbers(other)) for other in loads if not other.is_aside)
+            and not any(_range(self._numbers(other)) for other in loads if not other.is_auxiliary)
         )
 
-    def _ignores(self, column: Column, load: Floats | None) -> bool:
-        """Whether a strain or travel is noise, or moves less than a diamond would."""
+    def _is_unresponsive(self, column: Column, load: Floats | None) -> bool:
+        """Whether a strain or travel is only noise, or implies a modulus above diamond's."""
         values = self._numbers(column)
         unit = self.options.unit("strain") or column.unit
         if load is None or unit is None:
             return _is_noise(values, load)
         lengths = self._sizes("travel", column) if unit.quantity == "travel" else [(1.0, "")]
-        reach = (_range(values) * unit.factor / length for length, _ in lengths)
-        is_stuck = max(reach, default=np.inf) * _RATIO_MODULI[1] < _range(load)
+        strain_ranges = (_range(values) * unit.factor / length for length, _ in lengths)
+        is_stuck = max(strain_ranges, default=np.inf) * _RATIO_MODULI[1] < _range(load)
         return is_stuck or _is_noise(values, load)
 
     def _rank(self, channel: str, column: Column) -> tuple[int, ...]:
-        """Lower is better. Columns of equal rank are left to the user."""
+        """A sort key, lowest first. The user must choose between columns of equal rank."""
         stated = self.options.unit(channel)
         is_raw = column.quantity in ("force", "travel")
         is_complete = (stated or column.unit) is not None
@@ -174,7 +191,7 @@ class Channels:
             column.named_quantity is None,
             column.remoteness if channel == "strain" else 0,
             not is_complete,
-            # A stated size is meant to be used, whatever the machine made of its own.
+            # If the user states a dimension, prefer force or travel to the machine's conversion.
             is_raw == (self._stated_size(channel) is None),
             column.is_true != (self.options.measure == "true"),
             not any(word in column.name for word in ("standard", "running", "prufzeit")),
@@ -212,8 +229,8 @@ class Channels:
             if all(cell.endswith("%") or is_gap(cell) for cell in cells):
                 rows = [Row(row.line, tuple(c.rstrip("% ") for c in row.cells)) for row in rows]
             values = table.numbers(rows, column.index, str(column))
-            if (absurd := np.abs(values) > _LARGEST_VALUE).any():
-                raise table.error(rows[absurd.argmax()], f"the value of {column} is out of range")
+            problem = f"the value of {column} is out of range"
+            table.refuse_rows(rows, np.abs(values) > _LARGEST_VALUE, problem)
             self._values[column.index] = values
         return self._values[column.index]
 
@@ -227,7 +244,7 @@ class Channels:
         return same_gaps and bool(difference.max() <= _SAME_SIGNAL * _range(first))
 
     def _follows_crosshead(self, column: Column) -> bool:
-        """By name, or by moving as the crosshead does, like Zwick's travel with no extensometer."""
+        """Whether a column is named as crosshead travel or moves with it, as Zwick's may."""
         if column.remoteness > 1:
             return True
         values = self._numbers(column)
@@ -239,8 +256,10 @@ class Channels:
 
     def _stated_size(self, channel: str) -> float | None:
         options = self.options
-        if channel != "stress":
-            return options.gauge_length if channel == "strain" else None
+        if channel == "time":
+            return None
+        if channel == "strain":
+            return options.gauge_length
         if options.width and options.thickness:
             return options.width * options.thickness
         return circle_area(options.diameter) if options.diameter else options.area
@@ -253,14 +272,8 @@ class Channels:
         return gauge_lengths(self.sizes, column)
 
     def _size(self, quantity: str, column: Column) -> tuple[float, str]:
-        """The area or gauge length that divides a column, and words for it."""
-        name = "gauge length"
-        unit = "mm"
-        key = "curve.gauge_length (mm)"
-        if quantity == "force":
-            name = "area"
-            unit = "mm²"
-            key = "curve.area (mm²), curve.diameter, or curve.width and curve.thickness (mm)"
+        """The area or gauge length that divides a column, and its description for a note."""
+        name, unit, key = _SIZE_TERMS[quantity]
         sizes = self._sizes(quantity, column)
         words = [f"{value:.6g} {unit} ({origin})" for value, origin in sizes]
         if len(sizes) == 1:
@@ -279,35 +292,39 @@ def _range(values: Floats) -> float:
 
 
 def _is_noise(values: Floats, load: Floats | None) -> bool:
-    """Whether a signal jumps about from row to row, with no regard to a load that varies."""
-    if load is None or (both := np.isfinite(values + load)).sum() < _FEWEST_FOR_NOISE:
+    """Whether a signal scatters from row to row, and is uncorrelated with a varying load."""
+    if load is None:
         return False
-    values = values[both]
-    load = load[both]
-    if not (np.ptp(values) and np.ptp(load)):
+    finite = np.isfinite(values + load)
+    values = values[finite]
+    load = load[finite]
+    if len(load) < _MIN_ROWS_FOR_CORRELATION or not np.ptp(values) or not np.ptp(load):
         return False
     is_rough = np.var(np.diff(values)) > 0.5 * np.var(values)
     return bool(is_rough and abs(np.corrcoef(values, load)[0, 1]) < 0.7)
 
 
 def _area_changes(force: Floats, strain: Floats, stress: Floats) -> bool:
-    """Whether force over stress moves with the strain, in the rows that bear a real load."""
-    size = np.nan_to_num(np.abs(stress))
-    loaded = (size > max(size.max() / 4, 1e-6)) & np.isfinite(force + strain)
+    """Whether force / stress correlates with strain, in rows above a quarter of the peak stress."""
+    magnitude = np.nan_to_num(np.abs(stress))
+    loaded = (magnitude > max(magnitude.max() / 4, 1e-6)) & np.isfinite(force + strain)
     area = force[loaded] / stress[loaded]
     strain = strain[loaded]
-    if len(area) < _FEWEST_FOR_NOISE or not np.ptp(strain):
+    if len(area) < _MIN_ROWS_FOR_CORRELATION or not np.ptp(strain):
         return False
     low, high = np.percentile(np.abs(area), [5, 95])
     return bool(high > _SAME_AREA * low and abs(np.corrcoef(area, strain)[0, 1]) > 0.7)
 
 
 def _is_ratio(strain: Floats, stress: Floats | None) -> bool:
-    """Whether the secant to a third of the peak stress has a slope that rules out percent."""
-    if stress is None or not (both := np.isfinite(strain + stress)).any():
+    """Whether the secant modulus up to a third of the peak stress rules out strain in percent."""
+    if stress is None:
         return False
-    strain = strain[both] - strain[both][0]
-    stress = stress[both] - stress[both][0]
+    finite = np.isfinite(strain + stress)
+    if not finite.any():
+        return False
+    strain = strain[finite] - strain[finite][0]
+    stress = stress[finite] - stress[finite][0]
     row = (np.abs(stress) >= np.abs(stress).max() / 3).argmax()
     low, high = (modulus * abs(strain[row]) for modulus in _RATIO_MODULI)
     return bool(low < abs(stress[row]) < high)

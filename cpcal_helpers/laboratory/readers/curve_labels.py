@@ -58,7 +58,7 @@ _UNITS = {
     },
 }
 
-# The first that matches names the quantity: "Tensile strain (Extension)" is a strain.
+# The first match decides the quantity: "Tensile strain (Extension)" is a strain.
 _QUANTITIES = {
     "time": r"time|zeit|temps|tiempo|tempo\b|tijd|\btid\b|aika|czas|godzina|\b.as\b|^t$",
     "stress": r"stress|spannung|contrainte|\btension$|^tension\b|tensione|tensao|esfuerzo|sforzo"
@@ -73,7 +73,7 @@ _QUANTITIES = {
     r"|alargamiento|desplazamiento|allungamento|spostamento|corsa|alongamento|deslocamento"
     r"|verplaatsing|verlenging|f.rl.ngning|przemieszczenie|wyd.u.enie|prodlou.eni|draha|^dl$",
 }
-_ASIDE = re.compile(
+_AUXILIARY = re.compile(
     r"transvers|trasvers|\btrans\b|lateral|\bquer|radial|diametr|hoop|shear|torsion|width|breite"
     r"|thick|plasti|elasti|\brate\b|speed|veloc|geschwind|vitesse|command|\bcmd\b|set ?point|soll"
     r"|consigne|target|error|\bstd\b|uncertain|modul|pressure|humid|poisson|\bmax|\bmin\b|peak"
@@ -135,14 +135,16 @@ def unit_names(*quantities: str) -> list[str]:
 def split_unit(label: str) -> tuple[str, Unit | None]:
     """Name and unit of "Load (kN)", "Load in kN", "load_kN", "Load / kN" or "% strain"."""
     for match in reversed(list(_BRACKETED.finditer(label))):
-        if match[1].strip() != "1" and (unit := find_unit(match[1])):
+        unit = find_unit(match[1])
+        if unit and match[1].strip() != "1":
             return label[: match.start()] + label[match.end() :], unit
     for match in re.finditer(r"[\s_/,]+", label):
         name = label[: match.start()]
         rest = label[match.end() :]
         # "Strain 1" is a channel, and a name that ends in a slash may be that of a rate.
         is_rate = "/" in match[0] and find_unit(re.split(r"[\s_(\[]", name)[-1])
-        if not is_rate and rest not in ("1", "-") and (unit := find_unit(rest.replace("_", "/"))):
+        unit = find_unit(rest.replace("_", "/"))
+        if unit and not is_rate and rest not in ("1", "-"):
             return name, unit
     if label.startswith("%") != label.endswith("%") and "stress" not in label.lower():
         return label.strip("% "), find_unit("%")
@@ -151,10 +153,10 @@ def split_unit(label: str) -> tuple[str, Unit | None]:
 
 @dataclass(frozen=True, kw_only=True)
 class Column:
-    """What a header says of one column.
+    """The name and unit of one column, from its header.
 
     Attributes:
-        index: its place, from 0.
+        index: its position, from 0.
         label: as the file has it, for messages.
         name: folded, without the unit.
     """
@@ -179,13 +181,15 @@ class Column:
 
     @property
     def named_quantity(self) -> str | None:
-        return next(
-            (key for key, words in _QUANTITIES.items() if re.search(words, self.name)), None
-        )
+        """The quantity according to the name alone."""
+        for quantity, pattern in _QUANTITIES.items():
+            if re.search(pattern, self.name):
+                return quantity
+        return None
 
     @property
     def quantity(self) -> str | None:
-        """The unit decides, since Zwick's "Standard force" may be in MPa."""
+        """The unit overrides the name, since Zwick's "Standard force" may be in MPa."""
         named = self.named_quantity
         if self.unit is None:
             return named
@@ -195,13 +199,13 @@ class Column:
         return self.unit.quantity
 
     @property
-    def is_aside(self) -> bool:
+    def is_auxiliary(self) -> bool:
         """Whether it is a set point, a transverse strain or the like, and not the curve."""
-        return bool(_ASIDE.search(self.name))
+        return bool(_AUXILIARY.search(self.name))
 
     @property
     def counts_cycles(self) -> bool:
-        return self.quantity is None and not self.is_aside and bool(_CYCLE.search(self.name))
+        return self.quantity is None and not self.is_auxiliary and bool(_CYCLE.search(self.name))
 
     @property
     def is_true(self) -> bool:
@@ -209,7 +213,7 @@ class Column:
 
     @property
     def remoteness(self) -> int:
-        """How far from the gauge section it measures: 0 for an extensometer, 3 for the frame."""
+        """A rank of distance from the gauge section: 0 for an extensometer, 3 for the crosshead."""
         if _EXTENSOMETER.search(self.name):
             return 0
         if _CROSSHEAD.search(self.name):

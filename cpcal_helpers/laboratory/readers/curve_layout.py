@@ -32,7 +32,7 @@ class Block:
 
     @property
     def names_a_curve(self) -> bool:
-        found = {column.quantity for column in self.columns if not column.is_aside}
+        found = {column.quantity for column in self.columns if not column.is_auxiliary}
         return bool(found & {"stress", "force"} and found & {"strain", "travel"})
 
     def numeric_columns(self) -> list[Column]:
@@ -57,7 +57,7 @@ def find_blocks(table: Table) -> list[Block]:
             continue
         block = _start_block(table, above, rows)
         if block.header is None and blocks and len(blocks[-1].rows) > 1:
-            # A damaged row stays, to be named when it is read. A remark between rows goes.
+            # Keep a damaged row, so that reading it reports its line. Drop a remark between rows.
             blocks[-1].rows += [row for row in above if _has_number(row)] + rows
         else:
             blocks.append(block)
@@ -65,7 +65,7 @@ def find_blocks(table: Table) -> list[Block]:
     if blocks:
         blocks[-1].rows += above
     for block in blocks:
-        _lift_units(block)
+        _move_units_to_header(block)
         _trim(block)
     return [block for block in blocks if block.rows]
 
@@ -95,10 +95,10 @@ def _is_stated_unit(cell: str) -> bool:
 
 def _start_block(table: Table, above: list[Row], rows: list[Row]) -> Block:
     width = max(row.width for row in rows[:_ROWS_TO_JUDGE_COLUMNS])
-    near = [_regroup(table, row, width) for row in above[-_HEADER_DEPTH:]]
-    units = next((row for row in reversed(near) if _is_units(row)), None)
-    named = [row for row in near if row is not units and _is_names(row)]
-    header = max(reversed(named), key=_recognised, default=units)
+    candidates = [_regroup(table, row, width) for row in above[-_HEADER_DEPTH:]]
+    units = next((row for row in reversed(candidates) if _is_units(row)), None)
+    named = [row for row in candidates if row is not units and _is_names(row)]
+    header = max(reversed(named), key=_count_quantities, default=units)
     if header is None:
         columns = [Column.from_header(index, "") for index in range(width)]
         return Block(table=table, header=None, columns=columns, preamble=above, rows=rows)
@@ -116,10 +116,10 @@ def _start_block(table: Table, above: list[Row], rows: list[Row]) -> Block:
 
 
 def _regroup(table: Table, row: Row, width: int) -> Row:
-    """Where spaces separate, put "Axial Load (kN)" together again if it can be done in one way."""
-    if table.separator != " ":
+    """Rejoin names such as "Axial Load (kN)" in a space-separated header, to fit the data."""
+    if table.separator != " " or row.width <= width:
         return row
-    words = [word for word in row.cells if word not in ("#", "%")] if row.width > width else []
+    words = [word for word in row.cells if word not in ("#", "%")]
     if not words:
         return row
     joined = " ".join(words)
@@ -142,37 +142,37 @@ def _is_names(row: Row) -> bool:
     return sum(map(_is_text, row.cells)) > 1 and not any(map(is_number, row.cells))
 
 
-def _recognised(row: Row) -> int:
+def _count_quantities(row: Row) -> int:
     return len({Column.from_header(0, cell).quantity for cell in row.cells} - {None})
 
 
-def _lift_units(block: Block) -> None:
-    """Where a column's cells are like "12.5 s", all in one unit, that becomes the column's."""
+def _move_units_to_header(block: Block) -> None:
+    """If all cells of a column carry the same unit, as in "12.5 s", make it the column's unit."""
     for index, column in enumerate(block.columns):
         if not block.rows or not _WITH_UNIT.fullmatch(block.rows[0].cell(index)):
             continue
         found = [_WITH_UNIT.fullmatch(row.cell(index)) for row in block.rows]
         found = [match if match and is_number(match[1]) else None for match in found]
         units = {find_unit(text) for text in {match[2] for match in found if match}}
-        if len(units) == 1 and (unit := units.pop()):
-            block.columns[index] = replace(column, unit=unit)
-            block.rows = [
-                Row(row.line, (*row.cells[:index], match[1], *row.cells[index + 1 :]))
-                if match
-                else row
-                for row, match in zip(block.rows, found, strict=True)
-            ]
+        unit = units.pop() if len(units) == 1 else None
+        if unit is None:
+            continue
+        block.columns[index] = replace(column, unit=unit)
+        for position, (row, match) in enumerate(zip(block.rows, found, strict=True)):
+            if match:
+                cells = (*row.cells[:index], match[1], *row.cells[index + 1 :])
+                block.rows[position] = Row(row.line, cells)
 
 
 def _trim(block: Block) -> None:
-    """Leave out a footer, and a last row that was cut while it was written."""
+    """Leave out a footer, or a last row that was truncated while the file was written."""
     table = block.table
     rows = block.rows
     numeric = block.numeric_columns()
     block.notes += [
         f"Left out {column}, which does not hold plain numbers."
         for column in block.columns
-        if column.named_quantity and not column.is_aside and column not in numeric
+        if column.named_quantity and not column.is_auxiliary and column not in numeric
     ]
     footer = []
     while rows and any(_is_text(rows[-1].cell(column.index)) for column in numeric):

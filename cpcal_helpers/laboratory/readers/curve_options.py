@@ -7,13 +7,13 @@ from typing import Literal
 from cpcal_helpers.common.errors import InputError
 from cpcal_helpers.laboratory.readers.curve_labels import Unit, find_unit, unit_names
 
-# What each of the three channels may hold. The first needs no size of the specimen.
+# The quantities that each channel may hold. The first of each needs no specimen dimensions.
 QUANTITIES = {"time": ("time",), "strain": ("strain", "travel"), "stress": ("stress", "force")}
 
 
 @dataclass(frozen=True, kw_only=True)
 class CurveOptions:
-    """Each attribute is a key under [curve]. None leaves the matter to the file.
+    """Each attribute is a key under [curve]. None means that it is detected from the file.
 
     Attributes:
         sheet: the name of a workbook's sheet.
@@ -47,10 +47,12 @@ class CurveOptions:
 
     def __post_init__(self) -> None:
         for key in ("specimen", "area", "width", "thickness", "diameter", "gauge_length"):
-            if (value := getattr(self, key)) is not None and not 0 < value < math.inf:
+            value = getattr(self, key)
+            if value is not None and not 0 < value < math.inf:
                 raise InputError(f"curve.{key}: expected a positive number, found {value}")
         for key, allowed in (("decimal", (".", ",")), ("measure", ("engineering", "true"))):
-            if (value := getattr(self, key)) not in (None, *allowed):
+            value = getattr(self, key)
+            if value not in (None, *allowed):
                 raise InputError(f"curve.{key}: expected one of {allowed}, found {value!r}")
         sections = [self.area, self.diameter, self.width or self.thickness]
         if sum(size is not None for size in sections) > 1:
@@ -66,7 +68,8 @@ class CurveOptions:
 
     def unit(self, channel: str) -> Unit | None:
         """The stated unit of "time", "strain" or "stress"."""
-        if (text := getattr(self, f"{channel}_unit")) is None:
+        text = getattr(self, f"{channel}_unit")
+        if text is None:
             return None
         unit = find_unit(text)
         if unit is None or unit.quantity not in QUANTITIES[channel]:

@@ -1,4 +1,4 @@
-"""DAMASK 3: a .vti grid of material numbers from 0, and the YAML file that orients each."""
+"""DAMASK 3: a .vti grid of material numbers from 0, and the YAML file of their orientations."""
 
 import re
 from pathlib import Path
@@ -15,10 +15,11 @@ from cpcal_helpers.laboratory.readers.vti import read_cell_array
 
 # By the first letter of the Pearson symbol.
 _SYMMETRY = {"c": "cubic", "h": "hexagonal", "t": "tetragonal", "o": "orthorhombic"}
-# It builds only strings, lists and dicts, and leaves 1e-3 (a string to YAML 1.1) for us to convert.
+# This loader builds only strings, lists and dicts. Numbers are converted here, since YAML 1.1 would
+# take 1e-3 for a string.
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _MAX_DEPTH = 50  # DAMASK nests 7 deep. The C loader overflows its stack on very deep input.
-_MEMORY_PER_BYTE = 60  # Every short word becomes a node with two marks, and then a string.
+_MEMORY_PER_BYTE = 60  # Every short token becomes a node with two positions, and then a string.
 
 
 def read_damask(
@@ -33,7 +34,15 @@ def read_damask(
     source = Path(material_file) if material_file else _find_material_file(path)
     if source is None:
         reason = "no material.yaml lies beside it; name one with microstructure.material_file"
-        return Voxels.without_orientations(grain, spacing=spacing, reason=reason)
+        return Voxels(
+            grain=grain,
+            phase=np.ones_like(grain),
+            orientation=np.zeros_like(grain),
+            crystal_to_sample=np.eye(3)[None],
+            bad=np.zeros(grain.shape, dtype=bool),
+            spacing=spacing,
+            unoriented=reason,
+        )
 
     materials, phases = _load(source)
     if ids[-1] >= len(materials):
@@ -43,6 +52,12 @@ def read_damask(
         )
     numbers = {name: number for number, name in enumerate(phases, start=1)}
     crystals = [_crystal(materials[i], numbers, f"{source}: material {i}") for i in ids]
+    phase_numbers, quaternions = zip(*crystals, strict=True)
+    symmetry = {}
+    for name, phase in phases.items():
+        lattice = phase.get("lattice") if isinstance(phase, dict) else None
+        if isinstance(lattice, str) and re.fullmatch("[chto][PSIF]", lattice):
+            symmetry[numbers[name]] = _SYMMETRY[lattice[0]]
     notes = []
     if material_file is None and source.name != "material.yaml":
         notes.append(f"The orientations are from {source.name}.")
@@ -50,32 +65,26 @@ def read_damask(
         notes.append(f"The phases are {', '.join(f'{n}: {name}' for name, n in numbers.items())}.")
     return Voxels(
         grain=grain,
-        phase=np.array([phase for phase, _ in crystals])[row],
+        phase=np.array(phase_numbers)[row],
         orientation=row,
-        crystal_to_sample=from_quaternions(np.array([o for _, o in crystals]), source),
+        crystal_to_sample=from_quaternions(np.array(quaternions), source),
         bad=np.zeros(grain.shape, dtype=bool),
         spacing=spacing,
-        symmetry={
-            numbers[name]: _SYMMETRY[lattice[0]]
-            for name, phase in phases.items()
-            if isinstance(phase, dict)
-            and isinstance(lattice := phase.get("lattice"), str)
-            and re.fullmatch("[chto][PSIF]", lattice)
-        },
+        symmetry=symmetry,
         notes=notes,
     )
 
 
 def _find_material_file(grid: Path) -> Path | None:
-    """The grid's namesake, or else material.yaml, or else the only YAML file with materials."""
+    """The YAML file named like the grid, else material.yaml, else the only one with materials."""
     beside = sorted(
         file
         for file in grid.parent.glob("*")
         if file.suffix.lower() in (".yaml", ".yml") and file.is_file()
     )
     usual = [file for file in beside if file.stem.lower() == "material"]
-    namesakes = [file for file in beside if file.stem in (grid.stem, f"{grid.stem}.material")]
-    found = [*filter(_has_materials, namesakes)] or usual or [*filter(_has_materials, beside)]
+    same_name = [file for file in beside if file.stem in (grid.stem, f"{grid.stem}.material")]
+    found = [*filter(_has_materials, same_name)] or usual or [*filter(_has_materials, beside)]
     if len(found) > 1:
         names = ", ".join(file.name for file in found)
         raise InputError(f"{grid}: set microstructure.material_file to one of: {names}")

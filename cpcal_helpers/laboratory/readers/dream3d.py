@@ -1,4 +1,4 @@
-"""DREAM.3D files of versions 7 and 8. Groups are found by what they hold, since users name them."""
+"""DREAM.3D files of versions 7 and 8. Groups are found by content, since users rename them."""
 
 import math
 import re
@@ -16,7 +16,7 @@ from cpcal_helpers.common.errors import InputError, suggestion
 from cpcal_helpers.laboratory.readers import voxels
 from cpcal_helpers.laboratory.readers.voxels import AngleUnit, Voxels
 
-# The names of each array, in lower case and without spaces: first the usual one, then its kin.
+# Patterns for each array's name, in lower case without spaces: the standard name, then variants.
 _GRAIN_NAMES = ("featureids", r".*(feature|grain).*ids?\d*", r"ids?|grains?|labels?")
 _ANGLE_NAMES = ("eulerangles", r"(?!.*axis).*euler.*")  # AxisEulerAngles are of a grain's shape.
 _PHASE_NAMES = ("phases", r"(cell|feature)?phases?(ids?)?")
@@ -28,7 +28,6 @@ _SYMMETRY = {
     **dict.fromkeys((7, 8), "tetragonal"),
     **dict.fromkeys((9, 10), "trigonal"),
 }
-_UNINDEXED_ANGLE = 4 * np.pi  # EDAX writes this for all three angles of a point it cannot index.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -134,18 +133,21 @@ def _is_per_voxel(array: h5py.Dataset, shape: tuple[int, ...]) -> bool:
     """Whether it is (z, y, x[, component]). A single slice may lack its axis."""
     sizes = [size for size in array.shape or () if size != 1]
     grid = [size for size in reversed(shape) if size != 1]
-    return grid in (sizes, sizes[:-1]) if array.ndim > 2 else array.ndim == 2 and grid == sizes
+    if array.ndim > 2:
+        return grid in (sizes, sizes[:-1])
+    return array.ndim == 2 and grid == sizes
 
 
 def _matches(arrays: dict[str, h5py.Dataset], patterns: Sequence[str], width: int) -> list[str]:
-    """The arrays with `width` components whose names fit the first pattern that any fits."""
+    """The arrays with `width` components that match the first pattern to have any match."""
     for pattern in patterns:
-        if found := [
+        found = [
             name
             for name, array in sorted(arrays.items())
             if re.fullmatch(pattern, re.sub(r".*/|[\W_]", "", name.lower()))
             and (width == 1 or array.shape[-1] == width)
-        ]:
+        ]
+        if found:
             return found
     return []
 
@@ -158,8 +160,10 @@ def _choose(
         found = _matches(arrays, patterns, width)
     elif name in arrays:
         found = [name]
-    elif not (found := [other for other in sorted(arrays) if other.endswith(f"/{name}")]):
-        raise InputError(f"microstructure.{key}: no array '{name}'; {suggestion(name, arrays)}")
+    else:
+        found = [other for other in sorted(arrays) if other.endswith(f"/{name}")]
+        if not found:
+            raise InputError(f"microstructure.{key}: no array '{name}'; {suggestion(name, arrays)}")
     if len(found) > 1:
         raise InputError(
             f"several arrays fit; set microstructure.{key} to one of: {', '.join(found)}"
@@ -222,13 +226,15 @@ def _read_grid(
     bad |= grain <= 0
     used = np.bincount(orientation[~bad], minlength=len(angles)) > 0
     angles = np.where(used[:, None], angles, 0).astype(float)
-    if unit is None and (unit := _unit_by_range(angles)) == "degrees":
-        notes.append("The Euler angles are too large for radians, and were read as degrees.")
+    if unit is None:
+        unit = _unit_by_range(angles)
+        if unit == "degrees":
+            notes.append("The Euler angles are too large for radians, and were read as degrees.")
     return Voxels(
         grain=voxels.to_grid(grain, grid.shape),
         phase=voxels.to_grid(phase, grid.shape),
         orientation=voxels.to_grid(orientation, grid.shape),
-        crystal_to_sample=voxels.from_bunge(angles, unit or "radians"),
+        crystal_to_sample=voxels.from_bunge(angles, unit),
         bad=voxels.to_grid(bad, grid.shape),
         spacing=grid.spacing,
         symmetry=_symmetry(grid),
@@ -276,12 +282,12 @@ def _phases(grid: _Grid, grain: Integers | None) -> Integers:
 
 
 def _unindexed(angles: Floats) -> Mask:
-    marked = (np.abs(angles - _UNINDEXED_ANGLE) < 1e-3).all(axis=1)
+    marked = (np.abs(angles - voxels.UNINDEXED_ANGLE) < 1e-3).all(axis=1)
     return marked | ~np.isfinite(angles).all(axis=1)
 
 
 def _unit_by_range(angles: Floats) -> AngleUnit:
-    """Filters add to angles without wrapping them, so radians may pass 2π, but not 4π."""
+    """DREAM.3D's filters do not wrap angles, so radians may exceed 2π, but not 4π."""
     largest = np.abs(angles).max()
     if largest > voxels.MAX_DEGREES:
         raise InputError(f"an Euler angle is {largest:g}; expected radians or degrees")

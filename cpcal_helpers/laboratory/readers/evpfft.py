@@ -11,6 +11,7 @@ from cpcal_helpers.common.errors import InputError
 from cpcal_helpers.laboratory.readers.text import read_text
 from cpcal_helpers.laboratory.readers.voxels import (
     MAX_DEGREES,
+    MAX_RADIANS,
     AngleUnit,
     Voxels,
     distinct_rows,
@@ -22,7 +23,6 @@ _COLUMNS = ("phi1", "Phi", "phi2", "x", "y", "z", "grain", "phase")
 _EXPECTED = f"expected 8 numbers ({' '.join(_COLUMNS)})"
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _MAX_TITLE_LINES = 50
-_MAX_RADIANS = 6.3  # 2π, however it was rounded.
 _BYTES_PER_LINE = 300  # The line as a Python string, its numbers, and the sorted copies.
 
 
@@ -46,7 +46,7 @@ def read_evpfft(path: Path, *, angle_unit: AngleUnit | None = None) -> Voxels:
     row = _row_of_each_voxel(path, table[:, 3:6].astype(np.int64), line_numbers)
     grain, phase = (table[:, column].astype(np.int64)[row] for column in (6, 7))
     angles, orientation = distinct_rows(table[:, :3])
-    if angle_unit is None and 0 < np.abs(angles).max() <= _MAX_RADIANS:
+    if angle_unit is None and 0 < np.abs(angles).max() <= MAX_RADIANS:
         raise InputError(
             f"{path}: no angle exceeds 2π, though this format is in degrees; "
             'set microstructure.angle_unit to "radians" or "degrees"'
@@ -61,14 +61,14 @@ def read_evpfft(path: Path, *, angle_unit: AngleUnit | None = None) -> Voxels:
 
 
 def _plain_lines(text: str) -> list[str]:
-    """The lines, with spaces between numbers and points in them, whatever a spreadsheet did."""
+    """The lines, with spaces as separators and decimal points, whatever a spreadsheet wrote."""
     if "#" in text:
         text = re.sub(r"#(?![A-Z/0]+[!?]|N/A).*", "", text)  # A comment, but not #VALUE!
     text = text.replace("\u2212", "-")
     if '"' in text:
         text = re.sub(r'"([-+]?\d+),(\d[\w+-]*)"', r"\1.\2", text).replace('"', " ")
     if "," in text:
-        # Where anything else parts two numbers, commas are decimal.
+        # If anything else separates two numbers, commas are decimal marks.
         last = "\n".join(text.rstrip(" \t\n,;").rsplit("\n", 2)[1:]) or text  # One may be cut.
         is_spaced = re.search(r"\d[ \t]+[-+\d]", last) and not re.search(r",\s|\d\.\d+,", last)
         decimal = ";" in last or is_spaced
@@ -116,18 +116,18 @@ def _check_header(path: Path, title: list[str]) -> None:
     for number, line in enumerate(title, start=1):
         names = line.lower().split()
         if len(names) == len(expected) and any(
-            name in expected[3:] and name != right
-            for name, right in zip(names, expected, strict=True)
+            name in expected[3:] and name != expected_name
+            for name, expected_name in zip(names, expected, strict=True)
         ):
             raise InputError(f"{path}, line {number}: {_EXPECTED} in that order, found {line!r}")
 
 
 def _check_values(path: Path, table: Floats, line_numbers: Integers) -> None:
-    right = np.hstack(
+    is_valid = np.hstack(
         [np.abs(table[:, :3]) <= MAX_DEGREES, is_whole(table[:, 3:]) & (table[:, 3:] >= 0)]
     )
-    if not right.all():
-        row, column = np.argwhere(~right)[0]
+    if not is_valid.all():
+        row, column = np.argwhere(~is_valid)[0]
         expected = f"an angle within ±{MAX_DEGREES}°" if column < 3 else "a whole number from 0"
         raise InputError(
             f"{path}, line {line_numbers[row]}: {_COLUMNS[column]} is {table[row, column]:g}; "
@@ -147,11 +147,12 @@ def _row_of_each_voxel(path: Path, position: Integers, line_numbers: Integers) -
     rows = np.arange(len(voxel))
     row = np.full(shape, -1)
     row.flat[voxel] = rows
-    if (overwritten := row.ravel()[voxel] != rows).any():
-        one = overwritten.argmax()
+    overwritten = row.ravel()[voxel] != rows
+    if overwritten.any():
+        repeat = overwritten.argmax()
         raise InputError(
-            f"{path}, lines {line_numbers[one]} and {line_numbers[row.flat[voxel[one]]]}: "
-            f"voxel {tuple(position[one].tolist())} is listed twice; expected each voxel once"
+            f"{path}, lines {line_numbers[repeat]} and {line_numbers[row.flat[voxel[repeat]]]}: "
+            f"voxel {tuple(position[repeat].tolist())} is listed twice; expected each voxel once"
         )
     if row.size > len(rows):
         missing = np.array(np.unravel_index(row.argmin(), shape)) + first

@@ -1,4 +1,4 @@
-"""Kinds of file that laboratories have and cpcal does not read, with what to bring instead."""
+"""File formats that laboratories have and cpcal does not read, with what to supply instead."""
 
 import re
 from collections.abc import Iterator
@@ -36,20 +36,23 @@ _BY_START = {
 
 
 def refuse_foreign(path: Path) -> None:
-    """Raise InputError if the file's name or start shows a kind that is not read."""
-    kinds = (kind for names, kind in _BY_SUFFIX.items() if path.suffix.lower() in names.split())
-    kind = next(kinds, None)
+    """Raise InputError if the file's first bytes or its suffix show an unsupported format."""
+    matches = []
     with suppress(InputError):
         start = read_bytes(path, first=2**12)
-        kind = next((own for mark, own in _BY_START.items() if re.match(mark, start)), kind)
-    if kind and path.is_file():
-        here = " here" * (kind is _TEXTURE)
-        raise InputError(f"{path}: this is {kind[0]}, which cpcal does not read{here}; {kind[1]}")
+        matches += [kind for pattern, kind in _BY_START.items() if re.match(pattern, start)]
+    matches += [kind for names, kind in _BY_SUFFIX.items() if path.suffix.lower() in names.split()]
+    if matches and path.is_file():
+        description, advice = matches[0]
+        here = " here" if matches[0] is _TEXTURE else ""
+        raise InputError(
+            f"{path}: this is {description}, which cpcal does not read{here}; {advice}"
+        )
 
 
 @contextmanager
 def naming_foreign(path: str | Path) -> Iterator[None]:
-    """Content decides what is read. The name only explains a failure."""
+    """If reading fails and the file is in an unsupported format, say that instead."""
     try:
         yield
     except InputError:

@@ -1,4 +1,4 @@
-"""Grain tables of any known format, told apart by content and filtered on the quality of fit."""
+"""Grain tables of any known format, recognised by content and filtered on the quality of fit."""
 
 import operator
 from pathlib import Path
@@ -14,8 +14,6 @@ from cpcal_helpers.laboratory.readers.imaged11 import is_imaged11, read_imaged11
 from cpcal_helpers.laboratory.readers.midas import is_midas, read_midas
 from cpcal_helpers.laboratory.readers.table import Table, read_tables
 
-__all__ = ["GrainOptions", "GrainTable", "find_grains", "read_grain_table"]
-
 _FORMATS = (
     (is_midas, read_midas),
     (is_hexrd, read_hexrd),
@@ -28,7 +26,7 @@ _FILTERS = (
     ("max_chi2", "chi2", operator.le),
     ("min_peaks", "peaks", operator.ge),
 )
-# No metal carries this elastic strain: the grain is misindexed, or the cell is another phase's.
+# No metal sustains this elastic strain: the grain is misindexed, or the unit cell is wrong.
 _LARGEST_STRAIN = 0.05
 
 
@@ -52,11 +50,12 @@ def read_grain_table(path: str | Path, *, options: GrainOptions | None = None) -
 
 def find_grains(tables: list[Table], options: GrainOptions) -> GrainTable | None:
     """The grains with a finite fit, unfiltered. None if the file is of no known format."""
-    found = [
-        (table, read)
-        for table in tables
-        if (read := next((read for is_format, read in _FORMATS if is_format(table)), None))
-    ]
+    found = []
+    for table in tables:
+        for is_format, read in _FORMATS:
+            if is_format(table):
+                found.append((table, read))
+                break
     if not found:
         return None
     table, read = found[0]
@@ -71,9 +70,11 @@ def find_grains(tables: list[Table], options: GrainOptions) -> GrainTable | None
 
 def _filtered(grains: GrainTable, options: GrainOptions) -> GrainTable:
     for key, column, passes in _FILTERS:
-        if (bound := getattr(options, key)) is None:
+        bound = getattr(options, key)
+        if bound is None:
             continue
-        if (values := getattr(grains, column)) is None:
+        values = getattr(grains, column)
+        if values is None:
             problem = f"grains.{key} is set, but this {grains.format} table gives no {column}"
             raise InputError(f"{grains.path}: {problem}")
         grains = grains.select(passes(values, bound), reason=f"by grains.{key} = {bound:g}")
@@ -98,6 +99,7 @@ def _refuse_repeated_ids(grains: GrainTable) -> None:
         return
     first_line: dict[int, int] = {}
     for grain, line in zip(grains.ids.tolist(), grains.line.tolist(), strict=True):
-        if (first := first_line.setdefault(grain, line)) != line:
+        first = first_line.setdefault(grain, line)
+        if first != line:
             problem = f"grain {grain} is given twice, first on line {first}"
             raise InputError(f"{grains.path}, line {line}: {problem}")

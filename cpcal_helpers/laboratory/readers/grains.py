@@ -15,13 +15,13 @@ from cpcal_helpers.laboratory.readers.table import Row, Table
 
 @dataclass(frozen=True, kw_only=True)
 class GrainOptions:
-    """Each attribute is a key under [grains]. None leaves the matter to the file.
+    """Each attribute is a key under [grains]. None means that it is detected from the file.
 
     Attributes:
         cell: the stress-free cell in Å and degrees: (a,) if cubic, (a, c) if hexagonal, or
             (a, b, c, alpha, beta, gamma).
         cell_file: an ImageD11 .par file that holds the cell.
-        symmetry: for a MIDAS extract or a .gff, which do not say.
+        symmetry: for a MIDAS extract or a .gff, which do not state it.
         phase: keep the grains of this phase number only.
         min_completeness, max_chi2, min_peaks: keep the grains that are fitted this well.
         strain_unit: of MIDAS's eKen columns.
@@ -52,14 +52,12 @@ class GrainOptions:
             "position_unit": ("um", "mm"),
             "decimal": (".", ","),
         }.items():
-            if (value := getattr(self, key)) not in (None, *allowed):
+            value = getattr(self, key)
+            if value not in (None, *allowed):
                 raise InputError(f"grains.{key}: expected one of {allowed}, found {value!r}")
-        for key, top in {
-            "min_completeness": 1,
-            "max_chi2": math.inf,
-            "min_peaks": math.inf,
-        }.items():
-            if (value := getattr(self, key)) is not None and not 0 <= value <= top:
+        for key, top in (("min_completeness", 1), ("max_chi2", math.inf), ("min_peaks", math.inf)):
+            value = getattr(self, key)
+            if value is not None and not 0 <= value <= top:
                 raise InputError(f"grains.{key}: expected a number from 0 to {top}, found {value}")
 
     def micrometres(self, *, usual_unit: str) -> float:
@@ -69,12 +67,12 @@ class GrainOptions:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class GrainTable:
-    """The grains of one load step, in the file's sample frame. None: the file does not say.
+    """The grains of one load step, in the file's sample frame. What the file omits is None.
 
     Attributes:
         format: "hexrd", "MIDAS", "FitAllB" or "ImageD11".
-        up_axis: "y" or "z", the axis that the sample turned about.
-        listed: the number of grains in the file, with those left out here.
+        up_axis: "y" or "z", the rotation axis of the diffractometer.
+        listed: the number of grains in the file, including those left out here.
         line: (n,), each grain's line in the file.
         crystal_to_sample: (n, 3, 3), rotations R with v_sample = R v_crystal. In the crystal
             frame a lies along x and c* along z.
@@ -82,8 +80,8 @@ class GrainTable:
         ids: (n,). hexrd can keep them from one load step to the next; MIDAS does not.
         centroid: (n, 3), µm.
         radius: (n,), µm, of the sphere of equal volume.
-        completeness: (n,), the share of the expected reflections that were found.
-        chi2: (n,), hexrd's misfit.
+        completeness: (n,), the fraction of the expected reflections that were found.
+        chi2: (n,), hexrd's goodness of fit.
         peaks: (n,), ImageD11's count of reflections.
         phase: (n,), MIDAS's phase number.
         notes: what was detected or left out, as sentences for the user.
@@ -105,6 +103,12 @@ class GrainTable:
     phase: Floats | None = None
     notes: tuple[str, ...] = ()
 
+    @classmethod
+    def from_rows(cls, table: Table, rows: Sequence[Row], **values: Any) -> Self:
+        """One grain for each of `rows`, with the other attributes given by name."""
+        line = np.array([row.line for row in rows])
+        return cls(path=table.path, listed=len(rows), line=line, **values)
+
     def __len__(self) -> int:
         return len(self.line)
 
@@ -119,10 +123,8 @@ class GrainTable:
 
 
 def check_grain_rows(table: Table, header: Row | None, rows: Sequence[Row], width: int) -> None:
-    """Refuse a table with no grains, with a row of another width, or with a cut end."""
+    """Refuse a table with no grains, with a row of another width, or with a truncated end."""
     if not rows:
         raise table.error(header, "no grains follow this header")
-    for row in rows:
-        table.check_width(row, width)
-    if table.ends_mid_number():
-        raise table.error(rows[-1], "the file seems cut in its last number; else end the line")
+    table.check_width(rows, width)
+    table.check_ending(rows)

@@ -1,7 +1,6 @@
 """hexrd's grains.out."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
 
@@ -20,11 +19,11 @@ _COLUMNS = (
     *(f"ln(V_s)[{pair}]" for pair in _PAIRS),
 )
 # The letters and digits of those names, in any version.
-_OWN_NAME = re.compile(
+_HEXRD_NAME = re.compile(
     r"grainid|completeness|chi2|sumresd2nrefl|(expmapc|xi|tvecc)\d|(invvs|vinvs|lnvs?)\d\d?(sqrt2)?"
 )
 _INVERSE_STRETCH_DIAGONAL = slice(9, 12)
-# hexrd does not reduce rotation vectors, but no fit strays by this many radians.
+# hexrd does not wrap rotation vectors, but no valid fit gives one of this many radians.
 _LARGEST_ANGLE = 100.0
 
 
@@ -45,40 +44,37 @@ def read_hexrd(table: Table, options: GrainOptions) -> GrainTable:
     if options.cell is not None or options.cell_file is not None:
         raise table.error(None, "hexrd has applied its own stress-free cell; remove grains.cell")
     header = _header(table)
-    rows = [
-        row
-        for row in table.rows
-        if (header is None or row.line > header.line) and not row.is_comment
-    ]
-    # Users append columns of their own. Without names, nothing shows that the rest is in place.
+    rows = table.rows_below(header)
+    # Users add columns. Without a header they cannot be told from hexrd's, so none are allowed.
     width = max(rows[0].width, len(_COLUMNS)) if header and rows else len(_COLUMNS)
     check_grain_rows(table, header, rows, width)
-    places = _places(table, header, width)
+    indices = _column_indices(table, header, width)
     values = np.column_stack(
         [
-            table.numbers(rows, place, name, infinite=True)
-            for place, name in zip(places, _COLUMNS, strict=True)
+            table.numbers(rows, index, name, infinite=True)
+            for index, name in zip(indices, _COLUMNS, strict=True)
         ]
     )
-    # A grain that could not be fitted has an infinite chi², and made-up values elsewhere.
+    # A grain that could not be fitted has an infinite chi², and placeholders elsewhere.
     fitted = np.isfinite(values[:, 2]) & (np.abs(values[:, 3:6]) < _LARGEST_ANGLE).all(axis=1)
     rotation_vectors = np.where(fitted[:, None], values[:, 3:6], 0.0)
-    grains = GrainTable(
-        path=table.path,
+    notes = []
+    if not values[fitted, 6:9].any() and not values[fitted, 15:21].any():
+        note = "All strains and centroids are exactly 0, as find-orientations leaves them."
+        notes.append(f"{note} Run fit-grains.")
+    grains = GrainTable.from_rows(
+        table,
+        rows,
         format="hexrd",
         up_axis="y",
-        listed=len(rows),
-        line=np.array([row.line for row in rows]),
-        ids=np.array([table.integer(row, places[0], _COLUMNS[0]) for row in rows]),
+        ids=np.array([table.integer(row, indices[0], _COLUMNS[0]) for row in rows]),
         completeness=values[:, 1],
         chi2=values[:, 2],
         crystal_to_sample=Rotation.from_rotvec(rotation_vectors).as_matrix(),
         centroid=values[:, 6:9] * options.micrometres(usual_unit="mm"),
         strain=values[:, 15:21],
+        notes=tuple(notes),
     )
-    if not values[fitted, 6:9].any() and not values[fitted, 15:21].any():
-        note = "All strains and centroids are exactly 0, as find-orientations leaves them."
-        grains = replace(grains, notes=(f"{note} Run fit-grains.",))
     return grains.select(fitted, reason="that hexrd could not fit")
 
 
@@ -87,20 +83,20 @@ def _letters(text: str) -> str:
 
 
 def _header(table: Table) -> Row | None:
-    for row in table.rows[:100]:
+    def is_header(row: Row) -> bool:
         text = _letters("".join(row.cells))
         is_named = "completeness" in text and ("chi" in text or "resd" in text)
-        if is_named and not any(map(is_number, row.cells[:3])):
-            return row
-    return None
+        return is_named and not any(map(is_number, row.cells[:3]))
+
+    return table.find_row(is_header, within=100)
 
 
-def _places(table: Table, header: Row | None, width: int) -> list[int]:
-    """Each column's place. Older versions use other names, in the usual order."""
+def _column_indices(table: Table, header: Row | None, width: int) -> list[int]:
+    """The index of each of `_COLUMNS`. Older versions use other names, in the usual order."""
     if header is None:
         return list(range(width))
     if width > len(_COLUMNS):
-        return _places_among_others(table, header, width)
+        return _indices_among_extra_columns(table, header, width)
     text = _letters("".join(header.cells))
     starts = [text.find(_letters(name)) for name in _COLUMNS]
     if min(starts) < 0:
@@ -108,14 +104,14 @@ def _places(table: Table, header: Row | None, width: int) -> list[int]:
     return [sorted(starts).index(start) for start in starts]
 
 
-def _places_among_others(table: Table, header: Row, width: int) -> list[int]:
+def _indices_among_extra_columns(table: Table, header: Row, width: int) -> list[int]:
     cells = header.cells
     if table.separator == " ":
         cells = tuple(re.sub(r"(?i)grain id", "grainID", " ".join(cells)).split())
     names = [name for name in map(_letters, cells) if name]
-    places = [place for place, name in enumerate(names) if _OWN_NAME.fullmatch(name)]
-    if len(names) != width or len(places) != len(_COLUMNS):
+    indices = [index for index, name in enumerate(names) if _HEXRD_NAME.fullmatch(name)]
+    if len(names) != width or len(indices) != len(_COLUMNS):
         problem = f"cannot tell hexrd's {len(_COLUMNS)} columns among these {width} by their names"
         raise table.error(header, problem)
-    own = Row(header.line, tuple(names[place] for place in places))
-    return [places[place] for place in _places(table, own, len(_COLUMNS))]
+    hexrd_header = Row(header.line, tuple(names[index] for index in indices))
+    return [indices[index] for index in _column_indices(table, hexrd_header, len(_COLUMNS))]

@@ -15,7 +15,7 @@ from cpcal_helpers.laboratory.readers.unit_cell import (
     stated_cell,
 )
 
-_FACT = re.compile(r"#\s*(translation|npks|ubi)\b:?(.*)", re.IGNORECASE)
+_ANNOTATION = re.compile(r"#\s*(translation|npks|ubi)\b:?(.*)", re.IGNORECASE)
 # Elastic strain changes a cell's angles by well under this many degrees.
 _ANGLE_TOLERANCE = 2.0
 # Grains of one phase agree in volume to a few parts in a thousand. Bad fits are further off.
@@ -25,7 +25,7 @@ _VOLUME_TOLERANCE = 0.05
 @dataclass
 class _Grain:
     vectors: list[Row] = field(default_factory=list)
-    facts: dict[str, Row] = field(default_factory=dict)
+    annotations: dict[str, Row] = field(default_factory=dict)
 
 
 def is_imaged11(table: Table) -> bool:
@@ -42,32 +42,34 @@ def is_imaged11(table: Table) -> bool:
     with np.errstate(all="ignore"):
         volume = np.linalg.det(vectors)
         # Three successive rows of a curve are nearly parallel, and span next to no volume.
-        is_open = volume > 0.5 * np.linalg.norm(vectors, axis=1).prod(axis=1)
-        return bool((is_open & (abs(volume / np.median(volume) - 1) < _VOLUME_TOLERANCE)).all())
+        spans_a_cell = volume > 0.5 * np.linalg.norm(vectors, axis=1).prod(axis=1)
+        return bool(
+            (spans_a_cell & (abs(volume / np.median(volume) - 1) < _VOLUME_TOLERANCE)).all()
+        )
 
 
 def read_imaged11(table: Table, options: GrainOptions) -> GrainTable:
     """Without a stress-free cell there are orientations, but no strains."""
     grains = _split_grains(table)
+    first_rows = [grain.vectors[0] for grain in grains]
     vectors = _vectors(table, [row for grain in grains for row in grain.vectors])
     reference = stated_cell(options)
     with np.errstate(all="ignore"):
-        free = cell_vectors(_ideal_cells(vectors) if reference is None else reference)
-        if (wrong := ~(np.linalg.det(vectors) > 0) & ~np.isnan(vectors).any(axis=(1, 2))).any():
-            problem = "expected three right-handed lattice vectors from this line on"
-            raise table.error(grains[wrong.argmax()].vectors[0], problem)
-        rotation, strain = rotation_and_strain(vectors @ np.linalg.inv(free))
-    centroid = _facts(table, grains, "translation", 3)
-    peaks = _facts(table, grains, "npks", 1)
+        stress_free = cell_vectors(_ideal_cells(vectors) if reference is None else reference)
+        is_wrong = ~(np.linalg.det(vectors) > 0) & ~np.isnan(vectors).any(axis=(1, 2))
+        problem = "expected three right-handed lattice vectors from this line on"
+        table.refuse_rows(first_rows, is_wrong, problem)
+        rotation, strain = rotation_and_strain(vectors @ np.linalg.inv(stress_free))
+    centroid = _annotated_values(table, grains, "translation", 3)
+    peaks = _annotated_values(table, grains, "npks", 1)
     note = "The file holds no strains: they need grains.cell or grains.cell_file."
     if reference is not None:
         note = f"Strains are those of each grain's cell against {reference.tolist()}."
-    return GrainTable(
-        path=table.path,
+    return GrainTable.from_rows(
+        table,
+        first_rows,
         format="ImageD11",
         up_axis="z",
-        listed=len(grains),
-        line=np.array([grain.vectors[0].line for grain in grains]),
         crystal_to_sample=rotation,
         strain=None if reference is None else strain,
         centroid=None if centroid is None else centroid * options.micrometres(usual_unit="um"),
@@ -80,22 +82,22 @@ def _split_grains(table: Table) -> list[_Grain]:
     grains = [_Grain()]
     for row in table.rows:
         grain = grains[-1]
-        if fact := _FACT.match(" ".join(row.cells)):
+        if annotation := _ANNOTATION.match(" ".join(row.cells)):
             if grain.vectors:
                 raise table.error(row, "expected three rows of lattice vectors above this line")
-            if fact[1].lower() in grain.facts:
+            if annotation[1].lower() in grain.annotations:
                 raise table.error(row, "the grain above this line has no lattice vectors")
-            grain.facts[fact[1].lower()] = Row(row.line, tuple(fact[2].split()))
+            grain.annotations[annotation[1].lower()] = Row(row.line, tuple(annotation[2].split()))
         elif not row.is_comment:
-            is_title = len(grains) == 1 and not grain.facts and not is_number(row.cells[0])
+            is_title = len(grains) == 1 and not grain.annotations and not is_number(row.cells[0])
             if is_title and not grain.vectors:
                 continue
-            table.check_width(row, 3)
+            table.check_width([row], 3)
             grain.vectors.append(row)
             if len(grain.vectors) == 3:
                 grains.append(_Grain())
     unfinished = grains.pop()
-    if unfinished.vectors or unfinished.facts or not grains or _ends_mid_number(table):
+    if unfinished.vectors or unfinished.annotations or not grains or _ends_mid_number(table):
         raise table.error(table.rows[-1], "the file ends within a grain; is it cut?")
     return grains
 
@@ -113,7 +115,7 @@ def _vectors(table: Table, rows: list[Row]) -> Floats:
 
 
 def _ideal_cells(vectors: Floats) -> Floats:
-    """(n, 6), each grain's own cell, with angles near 90° or 120° made exact."""
+    """(n, 6), each grain's measured unit cell, with angles near 90° or 120° made exact."""
     lengths = np.linalg.norm(vectors, axis=1)
     unit = vectors / lengths[:, None, :]
     angles = np.degrees(np.arccos((unit[..., [1, 0, 0]] * unit[..., [2, 2, 1]]).sum(axis=1)))
@@ -121,11 +123,11 @@ def _ideal_cells(vectors: Floats) -> Floats:
     return np.hstack([lengths, np.where(abs(angles - ideal) < _ANGLE_TOLERANCE, ideal, angles)])
 
 
-def _facts(table: Table, grains: list[_Grain], key: str, count: int) -> Floats | None:
+def _annotated_values(table: Table, grains: list[_Grain], key: str, count: int) -> Floats | None:
     """(n, count), NaN for a grain without this comment, None if no grain has it."""
     values = np.full((len(grains), count), np.nan)
     for index, grain in enumerate(grains):
-        if row := grain.facts.get(key):
-            table.check_width(row, count)
-            values[index] = [table.number(row, place, key) for place in range(count)]
+        if row := grain.annotations.get(key):
+            table.check_width([row], count)
+            values[index] = [table.number(row, column, key) for column in range(count)]
     return None if np.isnan(values).all() else values

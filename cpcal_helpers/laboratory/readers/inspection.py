@@ -1,5 +1,6 @@
 """What a file holds: the facts behind `cpcal inspect`."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -26,47 +27,38 @@ Facts = dict[str, Any]
 
 
 def inspect_file(path: str | Path) -> Facts:
-    """Facts that JSON can hold. A value is None where the file leaves it open.
+    """A summary of a file, fit for JSON. A value is None where the file is ambiguous.
 
     `kind` is "microstructure", "curve", "grains", "lattice_strains", "texture" or, for data files,
     "stresses".
     """
+    path = Path(path)
     with naming_foreign(path):
-        return _facts(Path(path))
-
-
-def _facts(path: Path) -> Facts:
-    if is_microstructure(path):
-        return _microstructure(path)
-    tables = read_tables(path, decimal_key="curve.decimal or grains.decimal")
-    if any(map(is_stress_table, tables)):
-        return _stresses(path)
-    if (grains := find_grains(tables, GrainOptions())) is not None:
-        return _grains(grains)
-    if has_lattice_strains(tables[0]):
-        return _lattice_strains(path, tables[0].sheet)
-    if is_orientation_list(tables[0]):
-        return _texture(tables[0])
-    return _curve(tables)
+        if is_microstructure(path):
+            return _microstructure(path)
+        tables = read_tables(path, decimal_key="curve.decimal or grains.decimal")
+        if any(map(is_stress_table, tables)):
+            return _stresses(path)
+        grains = find_grains(tables, GrainOptions())
+        if grains is not None:
+            return _grains(grains)
+        if has_lattice_strains(tables[0]):
+            return _lattice_strains(path, tables[0].sheet)
+        if is_orientation_list(tables[0]):
+            return _texture(tables[0])
+        return _curve(tables)
 
 
 def describe(facts: Facts) -> str:
     """The facts of `inspect_file`, as lines for people."""
-    summary = {
-        "microstructure": _describe_microstructure,
-        "curve": _describe_curve,
-        "grains": _describe_grains,
-        "stresses": _describe_stresses,
-        "texture": _describe_texture,
-        "lattice_strains": _describe_lattice_strains,
-    }[facts["kind"]](facts)
-    lines = [*summary, *facts["notes"], *(f"Open: {text}" for text in facts.get("open", ()))]
-    # Names come from the file, and must not steer the terminal.
+    lines = [*_summary(facts), *facts["notes"]]
+    lines += [f"Open: {text}" for text in facts.get("open", ())]
+    # Names come from the file, and must not send control characters to the terminal.
     return "\n".join("".join(c if c.isprintable() else "?" for c in line) for line in lines)
 
 
 def _microstructure(path: Path) -> Facts:
-    # A study may fill or crop any share of bad voxels; here a note counts them.
+    # A study may fill or crop any fraction of bad voxels; here a note counts them.
     microstructure = read_microstructure(path, max_bad_fraction=1.0, orientation_seed=0)
     return {
         "kind": "microstructure",
@@ -82,24 +74,25 @@ def _microstructure(path: Path) -> Facts:
 
 
 def _curve(tables: list[Table]) -> Facts:
-    found = survey_curve(tables, CurveOptions())
-    if found.stress is None and found.strain is None:
-        refuse_foreign(tables[0].path)
-    if found.is_plain_table:
+    survey = survey_curve(tables, CurveOptions())
+    curve = survey.curve
+    if np.isnan([curve.stress, curve.strain]).all():
+        refuse_foreign(curve.path)
+    if survey.is_plain_table:
         raise InputError(
-            f"{tables[0].path}: expected a microstructure, a tensile curve or a grain table, but "
-            f"none of the {len(found.columns)} columns is named as a stress, force, strain or "
+            f"{curve.path}: expected a microstructure, a tensile curve or a grain table, but "
+            f"none of the {len(survey.columns)} columns is named as a stress, force, strain or "
             "travel. If it is a curve, a study can set curve.stress_column and curve.strain_column"
         )
     return {
         "kind": "curve",
-        "points": len(found.line),
-        "peak_stress": _extreme(found.stress),
-        "peak_strain": _extreme(found.strain),
-        "duration": None if found.time is None else _extreme(found.time - np.nanmin(found.time)),
-        "columns": list(found.columns),
-        "notes": list(found.notes),
-        "open": list(found.questions),
+        "points": len(curve.line),
+        "peak_stress": _extreme(curve.stress),
+        "peak_strain": _extreme(curve.strain),
+        "duration": None if curve.time is None else _extreme(curve.time - np.nanmin(curve.time)),
+        "columns": list(survey.columns),
+        "notes": list(curve.notes),
+        "open": list(survey.questions),
     }
 
 
@@ -114,22 +107,20 @@ def _lattice_strains(path: Path, sheet: str | None) -> Facts:
     }
 
 
-def _describe_lattice_strains(facts: Facts) -> list[str]:
-    return [f"Lattice strains of {', '.join(facts['reflections'])}."]
-
-
 def _grains(grains: GrainTable) -> Facts:
     mean = None
     if grains.strain is not None and len(grains):
         mean = (grains.strain / len(grains)).sum(axis=0).tolist()
-    placed = np.empty((0, 3)) if grains.centroid is None else grains.centroid
-    placed = placed[np.isfinite(placed).all(axis=1)]
+    centroids = np.empty((0, 3)) if grains.centroid is None else grains.centroid
+    centroids = centroids[np.isfinite(centroids).all(axis=1)]
     given = ("ids", "centroid", "radius", "completeness", "chi2", "peaks", "phase")
     return {
         "kind": "grains",
         "grains": grains.listed,
         "mean_strain": mean,
-        "extent": [placed.min(0).tolist(), placed.max(0).tolist()] if len(placed) else None,
+        "extent": [centroids.min(0).tolist(), centroids.max(0).tolist()]
+        if len(centroids)
+        else None,
         "fitted": len(grains),
         "format": grains.format,
         "up_axis": grains.up_axis,
@@ -139,7 +130,7 @@ def _grains(grains: GrainTable) -> Facts:
 
 
 def _texture(table: Table) -> Facts:
-    found = read_orientations(table, "degrees")  # No fact depends on the unit.
+    found = read_orientations(table, "degrees")  # The summary does not depend on the unit.
     return {
         "kind": "texture",
         "orientations": len(found.weights),
@@ -160,58 +151,55 @@ def _stresses(path: Path) -> Facts:
     }
 
 
-def _extreme(values: Floats | None) -> float | None:
-    """The value of largest size, so that a compression test has a negative peak."""
-    if values is None or not (finite := values[np.isfinite(values)]).size:
+def _extreme(values: Floats) -> float | None:
+    """The value of largest magnitude, so that a compression test has a negative peak."""
+    finite = values[np.isfinite(values)]
+    if not finite.size:
         return None
-    return float(finite.max() if finite.max() >= -finite.min() else finite.min())
+    return float(max(finite.max(), finite.min(), key=abs))
 
 
-def _describe_microstructure(facts: Facts) -> list[str]:
-    shape, spacing = (" × ".join(f"{x:g}" for x in facts[key]) for key in ("shape", "spacing"))
-    phases = (f"{phase} ({name})" if name else phase for phase, name in facts["phases"].items())
-    return [
-        f"A microstructure of {shape} voxels, with {facts['grains']} grains.",
-        f"Voxel edges: {spacing}",
-        f"Phases: {', '.join(phases)}",
-    ]
-
-
-def _describe_curve(facts: Facts) -> list[str]:
-    forms = {
-        "peak_stress": "Peak engineering stress: {:.5g} MPa",
-        "peak_strain": "Peak engineering strain: {:.2%}",
-        "duration": "Duration: {:.4g} s",
-    }
-    known = [form.format(facts[key]) for key, form in forms.items() if facts[key] is not None]
-    return [f"A tensile curve of {facts['points']} points.", *known]
-
-
-def _describe_grains(facts: Facts) -> list[str]:
-    lines = [
-        f"A table of {facts['grains']} grains from {facts['format']}, {facts['fitted']} of them "
-        f"with a finite fit; {facts['up_axis']} is up.",
-        f"It gives: {', '.join(['orientation', *facts['columns']])}",
-    ]
-    if facts["extent"] is not None:
-        ends = zip("xyz", *facts["extent"], strict=True)
-        spans = ", ".join(f"{axis} {low:.5g} to {high:.5g}" for axis, low, high in ends)
-        lines.append(f"Centroids (µm): {spans}")
-    if facts["mean_strain"] is not None:
-        values = " ".join(f"{1e6 * value:.1f}" for value in facts["mean_strain"])
-        lines.append(f"Mean elastic strain (11 22 33 23 13 12): {values} microstrain")
-    return lines
-
-
-def _describe_texture(facts: Facts) -> list[str]:
-    count = facts["orientations"]
-    grains = facts["effective_grains"]
-    return [f"A texture of {count} orientations, which weigh as {grains:.0f} equal grains do."]
-
-
-def _describe_stresses(facts: Facts) -> list[str]:
-    mean = " and the mean" if facts["has_mean"] else ""
-    return [
-        f"A data file of {facts['values']} stresses at {facts['times']} times, "
-        f"for {facts['grains']} grains{mean}."
-    ]
+def _summary(facts: Facts) -> Iterator[str]:
+    match facts["kind"]:
+        case "microstructure":
+            shape = " × ".join(f"{size:g}" for size in facts["shape"])
+            yield f"A microstructure of {shape} voxels, with {facts['grains']} grains."
+            yield "Voxel edges: " + " × ".join(f"{edge:g}" for edge in facts["spacing"])
+            phases = (f"{n} ({name})" if name else n for n, name in facts["phases"].items())
+            yield f"Phases: {', '.join(phases)}"
+        case "curve":
+            yield f"A tensile curve of {facts['points']} points."
+            templates = {
+                "peak_stress": "Peak engineering stress: {:.5g} MPa",
+                "peak_strain": "Peak engineering strain: {:.2%}",
+                "duration": "Duration: {:.4g} s",
+            }
+            for key, template in templates.items():
+                if facts[key] is not None:
+                    yield template.format(facts[key])
+        case "grains":
+            yield (
+                f"A table of {facts['grains']} grains from {facts['format']}, {facts['fitted']} "
+                f"of them with a finite fit; {facts['up_axis']} is up."
+            )
+            yield f"It gives: {', '.join(['orientation', *facts['columns']])}"
+            if facts["extent"] is not None:
+                ends = zip("xyz", *facts["extent"], strict=True)
+                spans = ", ".join(f"{axis} {low:.5g} to {high:.5g}" for axis, low, high in ends)
+                yield f"Centroids (µm): {spans}"
+            if facts["mean_strain"] is not None:
+                values = " ".join(f"{1e6 * value:.1f}" for value in facts["mean_strain"])
+                yield f"Mean elastic strain (11 22 33 23 13 12): {values} microstrain"
+        case "lattice_strains":
+            yield f"Lattice strains of {', '.join(facts['reflections'])}."
+        case "texture":
+            yield (
+                f"A texture of {facts['orientations']} orientations, which weigh as "
+                f"{facts['effective_grains']:.0f} equal grains do."
+            )
+        case "stresses":
+            mean = " and the mean" if facts["has_mean"] else ""
+            yield (
+                f"A data file of {facts['values']} stresses at {facts['times']} times, "
+                f"for {facts['grains']} grains{mean}."
+            )

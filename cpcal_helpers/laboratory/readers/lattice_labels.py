@@ -7,6 +7,7 @@ from typing import NamedTuple
 from cpcal_helpers.crystal.geometry.lattices import Indices
 from cpcal_helpers.laboratory.readers.curve_labels import Column, fold
 
+# The quantities that locate a lattice strain on the load path.
 PLACES = ("time", "strain", "stress")
 SPACING = "d-spacing"
 SCALES = {"strain": 1.0, "percent": 1e-2, "millistrain": 1e-3, "microstrain": 1e-6, SPACING: 1.0}
@@ -24,7 +25,7 @@ _DIRECTIONS = {
     **{axis: rf"\b{axis}\b" for axis in "xyz"},
 }
 _SPACING = r"\bd\b|\bd ?spacings?\b|spacings?|angstroms?|\bnm\b|\(a\)|\[a\]"
-# The first that matches is a column's role.
+# The first match decides a column's role. The empty role marks a column to ignore.
 _ROLES = {
     "": r"temp\b|temperat|intens|fwhm|width|height"
     r"|\barea|chi|theta|θ|\btth\b|\btof\b|plastic|\brate\b|count|\bq\b",
@@ -44,7 +45,7 @@ _GREEK = {"α": " alpha ", "β": " beta ", "γ": " gamma "}
 
 
 class Label(NamedTuple):
-    """A column. `unit` is that of a lattice strain, and `factor` that of a place in PLACES."""
+    """A column's header. `unit` is that of a lattice strain; `factor` converts those in PLACES."""
 
     text: str
     role: str
@@ -58,34 +59,20 @@ class Label(NamedTuple):
     @classmethod
     def of(cls, header: str) -> "Label":
         """Raises ValueError if it names several planes."""
-        text = rest = _plain(header)
-        unit = next((name for name, words in _UNITS.items() if re.search(words, text)), "")
-        rest = re.sub(_UNITS[unit], " ", rest) if unit else rest
+        text = _plain(header)
+        unit = next((name for name, pattern in _UNITS.items() if re.search(pattern, text)), "")
+        rest = re.sub(_UNITS[unit], " ", text) if unit else text
         planes = {_indices(match[0]) for match in _PLANE.finditer(rest)}
         if len(planes) > 1:
             raise ValueError(f"the header '{header[:60]}' could name {len(planes)} reflections")
         rest = _PLANE.sub(" ", rest).strip()
         column = Column.from_header(0, rest)
         words = fold(rest)
-        bare = re.sub(r"\s*[(\[](?!a[)\]]).*|\s+-$", "", words) if words[:1].isalpha() else words
-        roles = (
-            role
-            for role, found in _ROLES.items()
-            for each in (words, bare)
-            if re.search(found, each)
-        )
-        role = next(roles, None)
-        quantity = column.quantity
+        role = _role(words, column, has_plane=bool(planes), has_strain_unit=bool(unit))
         factor = column.unit.factor if column.unit else 1.0
-        if quantity == "stress" and role in (None, "error") and (column.unit or "stress" in words):
-            role = "" if role == "error" and not re.search("sig|σ", words) else "stress"
-        elif role is None and quantity in ("time", "strain"):
-            is_own = planes and quantity == "strain" and not re.search(_OF_THE_SPECIMEN, words)
-            role = "value" if is_own else quantity
-        elif role is None:
-            role = "value" if planes or (unit and not words.strip("()[] ")) else ""
-        if words == "t":  # a time or a temperature
-            role = ""
+        is_true: bool | None = column.is_true
+        if not is_true and not re.search(r"\beng|nominal", words):
+            is_true = None
         if role == "value" and not unit and re.search(_SPACING, words) and "/" not in words:
             unit = "" if "strain" in words else SPACING
         return cls(
@@ -96,21 +83,48 @@ class Label(NamedTuple):
             direction=direction_in(words),
             unit=unit,
             factor=SCALES[unit] if unit else factor,
-            is_true=column.is_true or (False if re.search(r"\beng|nominal", words) else None),
+            is_true=is_true,
         )
 
 
+def _role(words: str, column: Column, *, has_plane: bool, has_strain_unit: bool) -> str:
+    """A key of `_ROLES` or one of `PLACES`, from a header's words without its reflection."""
+    if words == "t":  # It could be a time or a temperature.
+        return ""
+    without_unit = words
+    if words[:1].isalpha():
+        without_unit = re.sub(r"\s*[(\[](?!a[)\]]).*|\s+-$", "", words)
+    matches = (
+        role
+        for role, pattern in _ROLES.items()
+        if re.search(pattern, words) or re.search(pattern, without_unit)
+    )
+    role = next(matches, None)
+    quantity = column.quantity
+    if quantity == "stress" and role in (None, "error") and (column.unit or "stress" in words):
+        return "" if role == "error" and not re.search("sig|σ", words) else "stress"
+    if role is not None:
+        return role
+    if quantity == "strain" and has_plane and not re.search(_OF_THE_SPECIMEN, words):
+        return "value"
+    if quantity in ("time", "strain"):
+        return str(quantity)
+    return "value" if has_plane or (has_strain_unit and not words.strip("()[] ")) else ""
+
+
 def plane_in(cell: str) -> tuple[str, Indices] | None:
-    """The phase, if any, and the indices of such as "fcc 111", "(10-10)" or "1 1 0"."""
+    """The phase, if any, and the Miller indices in a cell such as "fcc 111" or "(10-10)"."""
     text = re.sub(r"(?<=\d{3})\.0+$", "", _plain(cell))
-    if len(found := list(_PLANE.finditer(text))) != 1:
+    found = list(_PLANE.finditer(text))
+    if len(found) != 1:
         return None
     return " ".join(re.findall(r"\w+", fold(_PLANE.sub(" ", text)))), _indices(found[0][0])
 
 
 def direction_in(words: str) -> str:
-    """An axis, "axial", "transverse" or nothing."""
-    return next((name for name, found in _DIRECTIONS.items() if re.search(found, fold(words))), "")
+    """An axis, "axial", "transverse", or an empty string."""
+    folded = fold(words)
+    return next((name for name, pattern in _DIRECTIONS.items() if re.search(pattern, folded)), "")
 
 
 def phase_name(text: str) -> str:

@@ -16,7 +16,7 @@ from cpcal_helpers.laboratory.readers.foreign import naming_foreign
 from cpcal_helpers.laboratory.readers.text import decode, read_bytes
 from cpcal_helpers.laboratory.readers.voxels import A_FROM_A_STAR, AngleUnit, Voxels
 
-# Unindexed points of a fair scan stay below this. A round specimen in its box has 21%.
+# A sound scan has fewer unindexed points than this. A round specimen in its box has 21% void.
 MAX_BAD_FRACTION = 0.1
 _START_BYTES = 2**14
 _BY_SUFFIX = {
@@ -28,16 +28,16 @@ _BY_SUFFIX = {
 }
 _SAME_FRAME = (
     "The Euler angles are taken to refer to the map's own x and y. Microscopes often differ in "
-    "this, which turns the texture against the load: see microstructure.euler_frame."
+    "this, which rotates the texture relative to the load: see microstructure.euler_frame."
 )
 _OXFORD_AXES = "The file's hexagonal crystals are taken to have a* along x, as Oxford's have."
 
 
-@np.errstate(all="ignore")  # Absurd numbers in a file end as an error, and need no warning too.
+@np.errstate(all="ignore")  # Absurd numbers in a file raise an error, so they need no warning.
 def read_microstructure(
     path: Path, *, max_bad_fraction: float = MAX_BAD_FRACTION, **options: Any
 ) -> Microstructure:
-    """`read_voxels`, with bad voxels filled from their neighbours if their share allows."""
+    """`read_voxels`, with bad voxels filled from their neighbours, up to `max_bad_fraction`."""
     if not 0 <= max_bad_fraction <= 1:
         raise InputError(
             f"microstructure.max_bad_fraction is {max_bad_fraction!r}; expected 0 to 1"
@@ -69,23 +69,21 @@ def read_voxels(
         orientation_array: the DREAM.3D array of Euler angles, likewise.
         orientation_seed: draws random orientations if the file gives none.
         hexagonal_x: the axis of a hexagonal lattice that the file's crystal x lies along. By
-            default a* in a .ctf, and else a. The result always has a along x and c along z.
-        grain_angle: degrees; where the file has no grains, neighbours within it form one.
+            default a* in a .ctf, and otherwise a. The result always has a along x and c along z.
+        grain_angle: degrees. In a file without grain ids, neighbours misoriented by less than
+            this belong to one grain.
         euler_frame: (3, 3), the rotation from the frame of an EBSD map's angles to the map's own.
     """
     path = Path(path)
-    for key, given, right, expected in (
-        (
-            "angle_unit",
-            angle_unit,
-            angle_unit in (None, "degrees", "radians"),
-            "degrees or radians",
-        ),
-        ("hexagonal_x", hexagonal_x, hexagonal_x in (None, "a", "a*"), "a or a*"),
-        ("orientation_seed", orientation_seed, (orientation_seed or 0) >= 0, "0 or more"),
-    ):
-        if not right:
-            raise InputError(f"microstructure.{key} is {given!r}; expected {expected}")
+    if angle_unit not in (None, "degrees", "radians"):
+        raise InputError(
+            f"microstructure.angle_unit is {angle_unit!r}; expected degrees or radians"
+        )
+    if hexagonal_x not in (None, "a", "a*"):
+        raise InputError(f"microstructure.hexagonal_x is {hexagonal_x!r}; expected a or a*")
+    if orientation_seed is not None and orientation_seed < 0:
+        problem = f"microstructure.orientation_seed is {orientation_seed!r}"
+        raise InputError(f"{problem}; expected 0 or more")
     kind = _format(path)
     options = {
         "angle_unit": (angle_unit, ("EVPFFT", "DREAM.3D", "ang", "ctf")),
@@ -118,8 +116,9 @@ def read_voxels(
         from cpcal_helpers.laboratory.readers.neper import read_neper
 
         voxels = read_neper(path)
-    elif kind in ebsd.MARKS:
-        voxels = (ebsd.read_ang if kind == "ang" else ebsd.read_ctf)(path, angle_unit=angle_unit)
+    elif kind in ebsd.SIGNATURES:
+        read_map = ebsd.read_ang if kind == "ang" else ebsd.read_ctf
+        voxels = read_map(path, angle_unit=angle_unit)
         if euler_frame is None:
             voxels = replace(voxels, notes=[*voxels.notes, _SAME_FRAME])
     else:
@@ -144,12 +143,11 @@ def read_voxels(
 
 def is_microstructure(path: Path) -> bool:
     """Whether the start of the file shows a grain map. An unreadable file raises InputError."""
+    return _format_by_content(path) is not None or path.suffix.lower() in (".ang", ".ctf")
+
+
+def _format_by_content(path: Path) -> str | None:
     start = read_bytes(path, first=_START_BYTES)
-    is_map = path.suffix.lower() in (".ang", ".ctf")
-    return is_map or _marked_format(start) is not None or looks_like_evpfft(decode(start))
-
-
-def _marked_format(start: bytes) -> str | None:
     if start.startswith(b"\x89HDF"):
         return "DREAM.3D"
     # Binary data may follow a short header, and would hide its encoding.
@@ -158,18 +156,16 @@ def _marked_format(start: bytes) -> str | None:
             return "DAMASK"
         if "***tes" in text:
             return "Neper"
-        for kind, mark in ebsd.MARKS.items():
-            if mark.search(text):
+        for kind, signature in ebsd.SIGNATURES.items():
+            if signature.search(text):
                 return kind
-    return None
+    return "EVPFFT" if looks_like_evpfft(decode(start)) else None
 
 
 def _format(path: Path) -> str:
-    """EVPFFT text has no mark. The suffix only picks the reader that explains a damaged file."""
-    if kind := _marked_format(read_bytes(path, first=_START_BYTES)):
+    """The content decides. The suffix only picks the reader that reports on a damaged file."""
+    if kind := _format_by_content(path):
         return kind
-    if looks_like_evpfft(decode(read_bytes(path, first=_START_BYTES))):
-        return "EVPFFT"
     suffix = path.suffix.lower()
     if suffix in (".yaml", ".yml"):
         raise InputError(f"{path}: expected DAMASK's .vti grid, which is read with its YAML file")
@@ -195,7 +191,7 @@ def _with_random_orientations(path: Path, voxels: Voxels, seed: int | None) -> V
 
 
 def _with_a_along_x(path: Path, voxels: Voxels) -> Voxels:
-    """Turn hexagonal crystals whose x is along a*. Phases of no stated symmetry count as such."""
+    """Convert hexagonal phases, and those of unknown symmetry, from a* along x to a along x."""
     others = [phase for phase, name in voxels.symmetry.items() if name != "hexagonal"]
     hexagonal = ~np.isin(voxels.phase, others)
     if not hexagonal.any():
@@ -211,7 +207,8 @@ def _with_a_along_x(path: Path, voxels: Voxels) -> Voxels:
 def _without_bad_voxels(path: Path, voxels: Voxels, max_bad_fraction: float) -> Microstructure:
     if voxels.bad.all():
         raise InputError(f"{path}: every voxel is void or unindexed; expected at least one grain")
-    if (fraction := voxels.bad.mean()) > max_bad_fraction:
+    fraction = voxels.bad.mean()
+    if fraction > max_bad_fraction:
         raise InputError(
             f"{path}: {fraction:.1%} of the voxels are void or unindexed; expected at most "
             f"{max_bad_fraction:.1%}. Raise microstructure.max_bad_fraction to fill them from "

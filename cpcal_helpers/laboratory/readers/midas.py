@@ -10,21 +10,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpcal_helpers.common.arrays import Floats
+from cpcal_helpers.crystal.geometry.tensors import from_matrix
 from cpcal_helpers.laboratory.readers.grains import GrainOptions, GrainTable, check_grain_rows
 from cpcal_helpers.laboratory.readers.table import Row, Table
 from cpcal_helpers.laboratory.readers.unit_cell import (
     cell_vectors,
     rotation_and_strain,
-    six_components,
     stated_cell,
     to_reciprocal_setting,
 )
+from cpcal_helpers.laboratory.readers.voxels import A_FROM_A_STAR
 
 _ORIENTATION = [f"O{i}{j}" for i in "123" for j in "123"]
 _STRAIN = [f"eKen{i}{j}" for i in "123" for j in "123"]
 _CELL = ["a", "b", "c", "alpha", "beta", "gamma"]
 _HEXAGONAL_GROUPS = range(168, 195)
-_HEXAGONAL_CELL = np.array([1.0, 1.0, 1.0, 90.0, 90.0, 120.0])
 # A matrix rounded to three decimals is still this close to a rotation.
 _ROTATION_TOLERANCE = 5e-3
 # No real table has all its strains below this many microstrain.
@@ -36,30 +36,31 @@ def is_midas(table: Table) -> bool:
 
 
 def read_midas(table: Table, options: GrainOptions) -> GrainTable:
-    """The strain is eKen, or else follows from each grain's cell and a stress-free one."""
+    """The strain is eKen, or is computed from each grain's unit cell and the stress-free one."""
     columns = _Columns.of(table)
     matrices = columns.required(_ORIENTATION).reshape(-1, 3, 3)
     rotation = _nearest_rotations(columns, matrices)
     notes: list[str] = []
     strain = _strain(columns, rotation, options, notes)
-    if (hexagonal := _is_hexagonal(columns, options)) is None:
+    hexagonal = _is_hexagonal(columns, options)
+    if hexagonal is None:
         notes.append("The file names no symmetry; if it is hexagonal, set grains.symmetry.")
     elif hexagonal.any():
-        turned = rotation @ to_reciprocal_setting(cell_vectors(_HEXAGONAL_CELL))
-        rotation = np.where(hexagonal[:, None, None], turned, rotation)
-        notes.append("Hexagonal crystals are turned 30° about c, from a* along x to a along x.")
+        rotation = np.where(hexagonal[:, None, None], rotation @ A_FROM_A_STAR, rotation)
+        notes.append("Hexagonal crystals are rotated 30° about c, from a* along x to a along x.")
     scale = options.micrometres(usual_unit="um")
     centroid = columns.optional(["X", "Y", "Z"])
     radius = columns.single("GrainRadius")
-    place = columns.places.get("grainid", columns.places.get("id"))
-    rows = columns.rows
-    return GrainTable(
-        path=table.path,
+    id_column = columns.index_of.get("grainid", columns.index_of.get("id"))
+    ids = None
+    if id_column is not None:
+        ids = np.array([table.integer(row, id_column, "the id") for row in columns.rows])
+    return GrainTable.from_rows(
+        table,
+        columns.rows,
         format="MIDAS",
         up_axis="z",
-        listed=len(rows),
-        line=np.array([row.line for row in rows]),
-        ids=None if place is None else np.array([table.integer(r, place, "the id") for r in rows]),
+        ids=ids,
         crystal_to_sample=rotation,
         strain=strain,
         centroid=None if centroid is None else centroid * scale,
@@ -72,47 +73,46 @@ def read_midas(table: Table, options: GrainOptions) -> GrainTable:
 
 @dataclass(frozen=True)
 class _Columns:
-    """The rows of grains, with each column's place by its name in lower case."""
+    """The rows of grains, and the index of each column by its name in lower case."""
 
     table: Table
     header: Row
-    places: dict[str, int]
+    index_of: dict[str, int]
     rows: list[Row]
 
     @classmethod
     def of(cls, table: Table) -> "_Columns":
         header = _header(table)
-        if header is None:
-            raise table.error(None, "expected a header with the columns O11 to O33")
+        assert header is not None
         names = _names(header)
         if table.separator == " " and not names[0]:
             names = names[1:]
         if repeated := [name for name in names if name and names.count(name) > 1]:
             raise table.error(header, f"column '{repeated[0]}' is given twice")
+        rows = table.rows_below(header)
         rows = [
-            row
-            for row in table.rows
-            if row.line > header.line
-            and not (row.is_comment or row.cells[0].startswith("%"))
-            and row.cells != header.cells
+            row for row in rows if not row.cells[0].startswith("%") and row.cells != header.cells
         ]
         check_grain_rows(table, header, rows, len(names))
-        return cls(table, header, {name: place for place, name in enumerate(names)}, rows)
+        return cls(table, header, {name: index for index, name in enumerate(names)}, rows)
 
     def required(self, names: Sequence[str]) -> Floats:
-        if missing := [name for name in names if name.lower() not in self.places]:
+        if missing := [name for name in names if name.lower() not in self.index_of]:
             raise self.table.error(self.header, f"expected a column '{missing[0]}'")
         values = np.column_stack(
-            [self.table.numbers(self.rows, self.places[n.lower()], n, infinite=True) for n in names]
+            [
+                self.table.numbers(self.rows, self.index_of[n.lower()], n, infinite=True)
+                for n in names
+            ]
         )
         return np.where(np.isfinite(values), values, np.nan)
 
     def optional(self, names: Sequence[str]) -> Floats | None:
         """(n, names), or None if the file has none of these columns."""
-        return self.required(names) if any(n.lower() in self.places for n in names) else None
+        return self.required(names) if any(n.lower() in self.index_of for n in names) else None
 
     def single(self, name: str) -> Floats | None:
-        return self.required([name])[:, 0] if name.lower() in self.places else None
+        return self.required([name])[:, 0] if name.lower() in self.index_of else None
 
     def stated(self, key: str) -> list[list[float]]:
         """The numbers after each mention of a key in the lines above the header."""
@@ -126,16 +126,15 @@ def _names(row: Row) -> list[str]:
 
 
 def _header(table: Table) -> Row | None:
-    return next((row for row in table.rows[:200] if {"o11", "o33"} & set(_names(row))), None)
+    return table.find_row(lambda row: {"o11", "o33"} & set(_names(row)), within=200)
 
 
 def _nearest_rotations(columns: _Columns, matrices: Floats) -> Floats:
-    """Undo the rounding. Gaps and zeros mark a failed fit, and give NaN."""
+    """Remove rounding by polar decomposition. Gaps and zeros mark a failed fit, and give NaN."""
     rotation, _ = rotation_and_strain(matrices)
     failed = np.isnan(matrices).any(axis=(1, 2)) | (matrices == 0).all(axis=(1, 2))
     close = (np.abs(rotation - matrices) < _ROTATION_TOLERANCE).all(axis=(1, 2))
-    if (wrong := ~close & ~failed).any():
-        raise columns.table.error(columns.rows[wrong.argmax()], "O11 to O33 are not a rotation")
+    columns.table.refuse_rows(columns.rows, ~close & ~failed, "O11 to O33 are not a rotation")
     return rotation
 
 
@@ -154,21 +153,26 @@ def _strain(
     in_header = columns.stated("Lattice Parameter")
     if reference is None and len(in_header) == 1 and len(in_header[0]) == len(_CELL):
         reference = np.array(in_header[0])
-    if reference is None or cells is None or np.isnan(free := cell_vectors(reference)).any():
+    if reference is None or cells is None or np.isnan(cell_vectors(reference)).any():
         notes.append("The file holds no strains: they need eKen, or a, b, c and grains.cell.")
         return None
     notes.append(f"Strains are those of each grain's cell against {reference.tolist()}.")
     strained = cell_vectors(cells)
     in_sample = rotation @ to_reciprocal_setting(strained) @ strained
-    return rotation_and_strain(in_sample @ np.linalg.inv(free))[1]
+    return rotation_and_strain(in_sample @ np.linalg.inv(cell_vectors(reference)))[1]
 
 
 def _written_strain(columns: _Columns, options: GrainOptions) -> Floats | None:
-    if not any(name.lower() in columns.places for name in _STRAIN):
+    if not any(name.lower() in columns.index_of for name in _STRAIN):
         return None
     # An extract may keep only one of each pair of equal shears.
-    names = [n if n.lower() in columns.places else n[:-2] + n[:-3:-1] for n in _STRAIN]
-    strain = six_components(columns.required(names).reshape(-1, 3, 3))
+    names = [
+        f"eKen{i}{j}" if f"eken{i}{j}" in columns.index_of else f"eKen{j}{i}"
+        for i in "123"
+        for j in "123"
+    ]
+    # Halved first, so that adding two absurdly large shears does not overflow.
+    strain = 2 * from_matrix(columns.required(names).reshape(-1, 3, 3) / 2)
     largest = np.nan_to_num(np.abs(strain)).max()
     if options.strain_unit is None and 0 < largest < _SMALLEST_MICROSTRAIN:
         problem = f"eKen is at most {largest:.2g}, too small for microstrain"
@@ -177,11 +181,12 @@ def _written_strain(columns: _Columns, options: GrainOptions) -> Floats | None:
 
 
 def _is_hexagonal(columns: _Columns, options: GrainOptions) -> np.ndarray | None:
-    """(n,), or None if nothing says. MIDAS builds its crystal frame on the reciprocal cell."""
+    """(n,), or None if the symmetry is not stated. MIDAS puts a* along the crystal's x."""
     groups = [int(numbers[0]) for numbers in columns.stated("SpaceGroup") if numbers[0] < 1e3]
     everywhere = np.ones(len(columns.rows), dtype=bool)
     reference = stated_cell(options)
-    if (gamma := columns.single("gamma")) is not None:
+    gamma = columns.single("gamma")
+    if gamma is not None:
         return np.abs(gamma - 120) < 5
     if options.symmetry is not None:
         return everywhere & (options.symmetry == "hexagonal")

@@ -17,8 +17,8 @@ from cpcal_helpers.laboratory.readers import voxels
 from cpcal_helpers.laboratory.readers.text import decode, read_bytes, read_text
 from cpcal_helpers.laboratory.readers.voxels import Voxels, parse_numbers, to_grid
 
-# The word that each format has for the usual convention, in which Bunge angles mean what they do
-# elsewhere. It is also the default. The other word marks the inverse rotation.
+# Neper's word, in each format version, for the convention in which Bunge angles have their standard
+# meaning. It is also the default. The other word marks the inverse rotation.
 _USUAL_CONVENTION = {"2.0": "active", "2.1": "active", "2.2": "passive"}
 _WIDTHS = {
     **dict.fromkeys(("rodrigues", "euler-bunge", "euler-kocks", "euler-roe"), 3),
@@ -50,27 +50,29 @@ _LINE_END = re.compile(rb"[ \t]*(\r\n|\n|\r)")
 
 @dataclass
 class _Cursor:
-    """A place in the file. Binary blocks can hold any byte, so it is read strictly in order."""
+    """A position in the file. Binary blocks can hold any byte, so it is read strictly in order."""
 
     data: bytes
-    at: int
+    position: int
     folder: Path
 
     def take(self, pattern: re.Pattern[bytes]) -> str:
         """The pattern's group if it comes next, or else an empty string."""
-        if match := pattern.match(self.data, self.at):
-            self.at = match.end()
-        return decode(match[1]).strip() if match else ""
+        match = pattern.match(self.data, self.position)
+        if not match:
+            return ""
+        self.position = match.end()
+        return decode(match[1]).strip()
 
     def text(self) -> bytes:
         """Everything up to the next keyword."""
-        start = self.at
-        stop = self.data.find(b"*", self.at)
-        self.at = stop if stop >= 0 else len(self.data)
-        return self.data[start : self.at]
+        start = self.position
+        stop = self.data.find(b"*", self.position)
+        self.position = stop if stop >= 0 else len(self.data)
+        return self.data[start : self.position]
 
     def values(self, count: int, dtype: str | None, what: str) -> NDArray:
-        """A block of numbers, as text if there is no dtype, here or in a file of its own."""
+        """A block of numbers, inline or in a separate file. Without a dtype they are text."""
         if name := self.take(_FILE):
             if dtype is None:
                 return parse_numbers(read_text(self.folder / name).encode(), count, name)
@@ -80,9 +82,13 @@ class _Cursor:
             return parse_numbers(self.text(), count, what)
         else:
             self.take(_LINE_END)
-            start = self.at
-            self.at = self.at + count * np.dtype(dtype).itemsize
-            block = self.data[start : self.at] if _KEYWORD.match(self.data, self.at) else b""
+            start = self.position
+            self.position += count * np.dtype(dtype).itemsize
+            block = (
+                self.data[start : self.position]
+                if _KEYWORD.match(self.data, self.position)
+                else b""
+            )
         if len(block) != count * np.dtype(dtype).itemsize:
             raise InputError(f"{what}: expected {count} values of {np.dtype(dtype).itemsize} bytes")
         return np.frombuffer(block, dtype)
@@ -94,7 +100,8 @@ def read_neper(path: Path) -> Voxels:
     if b"***tes" not in data:
         data = decode(data).encode()
     try:
-        if (start := data.find(b"***tesr")) < 0:
+        start = data.find(b"***tesr")
+        if start < 0:
             raise InputError(
                 "expected a Neper raster, which opens with ***tesr (neper -format tesr)"
             )
@@ -115,7 +122,8 @@ def _read(cursor: _Cursor) -> Voxels:
     shape, spacing = _geometry(head.get("**general", b""))
     count = math.prod(shape)
 
-    if has_grains := keyword == "**data":
+    has_grains = keyword == "**data"
+    if has_grains:
         encoding = cursor.take(_ENCODING) or encoding  # Format 2.0 states it once, at the top.
         if encoding != "ascii" and encoding not in _CELL_TYPES:
             hint = suggestion(encoding, ["ascii", *_CELL_TYPES])
@@ -123,7 +131,7 @@ def _read(cursor: _Cursor) -> Voxels:
         cell = _counts(cursor.values(count, _CELL_TYPES.get(encoding), "**data"), "**data")
     else:
         cell = np.ones(count, np.int64)
-        cursor.at = cursor.at - len(keyword)
+        cursor.position -= len(keyword)  # The loop below reads **oridata.
     grain, phase, row = _cells(head, cell)
     bad = cell == 0
     descriptor = ""
@@ -169,7 +177,7 @@ def _read(cursor: _Cursor) -> Voxels:
 def _next_keyword(cursor: _Cursor) -> str:
     if keyword := cursor.take(_KEYWORD):
         return keyword
-    line = cursor.data.count(b"\n", 0, cursor.at) + 1
+    line = cursor.data.count(b"\n", 0, cursor.position) + 1
     raise InputError(f"line {line}: expected a keyword, up to **data and ***end; is the file cut?")
 
 
@@ -185,9 +193,11 @@ def _geometry(general: bytes) -> tuple[list[int], list[float]]:
 
 
 def _counts(values: NDArray, what: str) -> Integers:
-    right = voxels.is_whole(values.astype(float)) & (values >= 0)
-    if not right.all():
-        raise InputError(f"{what}: expected whole numbers from 0, found {values[right.argmin()]:g}")
+    is_valid = voxels.is_whole(values.astype(float)) & (values >= 0)
+    if not is_valid.all():
+        raise InputError(
+            f"{what}: expected whole numbers from 0, found {values[is_valid.argmin()]:g}"
+        )
     return values.astype(np.int64)
 
 
@@ -211,7 +221,8 @@ def _cells(head: dict[str, bytes], cell: Integers) -> tuple[Integers, Integers, 
     if "*id" in lists and len(np.unique(lists["*id"])) < cells:
         raise InputError("*id: expected a different id for each cell")
     grain = lists["*id"][row] if "*id" in lists else cell
-    return grain, lists["*group"][row] if "*group" in lists else np.ones_like(cell), row
+    phase = lists["*group"][row] if "*group" in lists else np.ones_like(cell)
+    return grain, phase, row
 
 
 def _name(descriptor: str) -> str:
@@ -244,10 +255,7 @@ def _rotations(table: Floats, descriptor: str, version: str) -> Floats:
         case "rotmat":
             matrices = table.reshape(-1, 3, 3).mT  # The file has Bunge's g, sample to crystal.
             check_rotations(matrices)
-        case "euler-kocks":
-            matrices = voxels.from_bunge(table * [1, 1, -1] + [90, 0, 90], "degrees")
-        case "euler-roe":
-            matrices = voxels.from_bunge(np.add(table, [90, 0, -90]), "degrees")
-        case _:
-            matrices = voxels.from_bunge(table, "degrees")
+        case euler:
+            angles = voxels.as_bunge_angles(table, euler.removeprefix("euler-"))
+            matrices = voxels.from_bunge(angles, "degrees")
     return matrices if convention == usual else matrices.mT

@@ -14,12 +14,12 @@ from cpcal_helpers.common.arrays import Floats
 _GAPS = {"", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "#nv", "null", "none"}
 _INFINITE = re.compile(r"[+-]?inf(inity)?")
 _PLAIN = re.compile(r"[+-]?(?:\d+(?:([.,])\d*)?|([.,])\d+)(?:[eE][+-]?\d+)?", re.ASCII)
-_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?", re.ASCII)
-# Nearly every cell is of this kind, and trying it first speeds up a long record.
-_UNMISTAKABLE = re.compile(rf"(?!{_EITHER.pattern}$){_PLAIN.pattern}", re.ASCII)
+# Nearly every cell matches this, and trying it first speeds up a long record.
+_UNAMBIGUOUS = re.compile(rf"(?!{_AMBIGUOUS.pattern}$){_PLAIN.pattern}", re.ASCII)
 _NOT_PLAIN = re.compile(r"[^0-9eE.,+\n-]")
-_EITHER_LINE = re.compile(rf"\n{_EITHER.pattern}\n", re.ASCII)
+_AMBIGUOUS_LINE = re.compile(rf"\n{_AMBIGUOUS.pattern}\n", re.ASCII)
 _SPELLINGS = str.maketrans("−–‐‑\u00a0\u202f\u2009’d", "----   'e")
 _OTHER_MARK = {".": ",", ",": "."}
 
@@ -37,24 +37,25 @@ def is_number(cell: str) -> bool:
     """Whether a cell is a finite number under some convention, perhaps with a percent sign."""
     if _PLAIN.fullmatch(cell):
         return True
-    text = _respell(cell.removesuffix("%").rstrip())
+    text = _normalise(cell.removesuffix("%").rstrip())
     return bool(_PLAIN.fullmatch(text) or _GROUPED.fullmatch(text))
 
 
 def plain_numbers(cells: list[str]) -> Floats | None:
-    """A whole column at once, if all its cells are finite numbers that can be read in one way."""
+    """A whole column at once, or None unless all its cells are finite, unambiguous numbers."""
     text = "\n".join(cells)
-    if not _NOT_PLAIN.search(text) and not _EITHER_LINE.search(f"\n{text}\n"):
-        with suppress(ValueError):
-            values = np.array([*map(float, text.replace(",", ".").split("\n"))])
-            if len(values) == len(cells) and np.isfinite(values).all():
-                return values
+    if _NOT_PLAIN.search(text) or _AMBIGUOUS_LINE.search(f"\n{text}\n"):
+        return None
+    with suppress(ValueError):
+        values = np.array([*map(float, text.replace(",", ".").split("\n"))])
+        if len(values) == len(cells) and np.isfinite(values).all():
+            return values
     return None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Numerals:
-    """How a file writes numbers, which settles cells such as 1,234.
+    """A file's number format, which decides how to read ambiguous cells such as 1,234.
 
     Attributes:
         decimal: the decimal mark, or None where the file shows both or neither.
@@ -65,12 +66,12 @@ class Numerals:
     grouped: bool = False
 
     @classmethod
-    def shown_by(cls, cells: Iterable[str], *, default: str | None) -> Self:
-        """The convention of those cells that can be read in only one way."""
+    def inferred_from(cls, cells: Iterable[str], *, default: str | None) -> Self:
+        """The number format that the unambiguous cells have."""
         marks = set()
         grouped = False
-        for text in map(_respell, cells):
-            if _EITHER.fullmatch(text):
+        for text in map(_normalise, cells):
+            if _AMBIGUOUS.fullmatch(text):
                 continue
             if plain := _PLAIN.fullmatch(text):
                 marks.add(plain[1] or plain[2])
@@ -84,13 +85,14 @@ class Numerals:
 
     def parse(self, cell: str) -> float:
         """A cell's value, NaN for a gap. Raises ValueError for text."""
-        if _UNMISTAKABLE.fullmatch(cell):
+        if _UNAMBIGUOUS.fullmatch(cell):
             return float(cell.replace(",", "."))
-        text = _respell(cell)
-        if (either := _EITHER.fullmatch(text)) and either[1] != self.decimal:
+        text = _normalise(cell)
+        ambiguous = _AMBIGUOUS.fullmatch(text)
+        if ambiguous and ambiguous[1] != self.decimal:
             if not self.grouped:
                 raise AmbiguousNumberError(cell)
-            return float(text.replace(either[1], ""))
+            return float(text.replace(ambiguous[1], ""))
         if _PLAIN.fullmatch(text) or _INFINITE.fullmatch(text):
             return float(text.replace(",", "."))
         if groups := _GROUPED.fullmatch(text):
@@ -100,7 +102,7 @@ class Numerals:
         raise ValueError(cell)
 
 
-def _respell(cell: str) -> str:
+def _normalise(cell: str) -> str:
     """Typographic signs and spaces, and Fortran's exponent letter, in their plain forms."""
     text = cell.lower()
     return text if text.isascii() and "d" not in text else text.translate(_SPELLINGS)

@@ -1,4 +1,4 @@
-"""The specimen's size, from the facts that a testing machine writes above its record."""
+"""The specimen's dimensions, from the lines that a testing machine writes above its record."""
 
 import math
 import re
@@ -37,14 +37,14 @@ _GAUGE_LENGTH = re.compile(
 _AFTER_TEST = re.compile(r"final|after|fracture|break|bruch|rupture|rotura|rottura|ko.cow")
 _NUMBER = re.compile(r"(?<![\w.,^+-])\d+(?:[.,]\d+)*(?:[eE][+-]?\d+)?")
 _UNIT_AFTER = re.compile(r"\s*([(\[]?[^\s,;()\[\]]+[)\]]?)")
-# Longer lines are not facts about the specimen.
+# No line that states a dimension is longer than this.
 _LONGEST_LINE = 1000
-# Sizes are written to about three digits, and their product then agrees this well.
+# Dimensions are written to about three digits, so their products agree to this relative tolerance.
 _AGREEMENT = 0.01
 
 
 class Size(NamedTuple):
-    """One stated size: `value` is in mm, or in mm² for the area."""
+    """One stated dimension of the specimen: `value` is in mm, or in mm² for the area."""
 
     kind: str
     value: float
@@ -53,18 +53,18 @@ class Size(NamedTuple):
 
 
 def find_sizes(table: Table, rows: Sequence[Row], *, specimen: str | None = None) -> list[Size]:
-    """The sizes that these rows state with a unit, one to a line or in a table of results.
+    """The dimensions that these rows state with a unit, line by line or in a table of results.
 
     Args:
         specimen: take only a table's row that starts with this name.
     """
-    facts = list(_tabulated(rows, specimen))
+    entries = list(_tabulated(rows, specimen))
     if specimen is None:
-        facts += [fact for row in rows for fact in _listed(row)]
+        entries += [entry for row in rows for entry in _listed(row)]
     # A size of 1,234 is read only where its mark is the decimal mark of the data.
     numerals = Numerals(decimal=table.numerals.decimal)
     sizes = []
-    for label, number, unit, line in facts:
+    for label, number, unit, line in entries:
         kind = _kind(label)
         if not kind or not unit or unit.quantity != ("area" if kind == "area" else "travel"):
             continue
@@ -78,26 +78,28 @@ def find_sizes(table: Table, rows: Sequence[Row], *, specimen: str | None = None
 
 
 def section_areas(sizes: Sequence[Size]) -> list[tuple[float, str]]:
-    """The different areas (mm²) that the sizes give, each with its origin in words."""
-    of = {kind: [size for size in sizes if size.kind == kind][:10] for kind in _SECTION}
-    stated = [(size.value, f"line {size.line}") for size in of["area"]]
+    """The distinct cross-sectional areas (mm²) that follow, each with its origin for a note."""
+    by_kind = {kind: [size for size in sizes if size.kind == kind][:10] for kind in _SECTION}
+    stated = [(size.value, f"line {size.line}") for size in by_kind["area"]]
     flat = [
         (width.value * thickness.value, f"{width.value:g} mm × {thickness.value:g} mm")
-        for width in of["width"]
-        for thickness in of["thickness"]
+        for width in by_kind["width"]
+        for thickness in by_kind["thickness"]
     ]
-    round_ = [(circle_area(size.value), f"diameter {size.value:g} mm") for size in of["diameter"]]
+    round_ = [
+        (circle_area(size.value), f"diameter {size.value:g} mm") for size in by_kind["diameter"]
+    ]
     return _distinct(stated or flat + round_)
 
 
 def gauge_lengths(sizes: Sequence[Size], column: Column) -> list[tuple[float, str]]:
     """The different lengths (mm) that a column of travel may refer to, each with its origin."""
     lengths = [size for size in sizes if size.kind == "gauge_length"]
-    own = [size for size in lengths if column.name and column.name in size.label]
+    of_this_channel = [size for size in lengths if column.name and column.name in size.label]
     if column.remoteness > 1:
-        # The frame's travel does not belong to an extensometer's length.
+        # An extensometer's gauge length does not apply to crosshead travel.
         lengths = [size for size in lengths if not re.search(r"extensom|strain \d", size.label)]
-    return _distinct([(size.value, f"line {size.line}") for size in own or lengths])
+    return _distinct([(size.value, f"line {size.line}") for size in of_this_channel or lengths])
 
 
 def circle_area(diameter: float) -> float:
@@ -139,7 +141,8 @@ def _listed(row: Row) -> Iterator[tuple[str, str, Unit | None, int]]:
         end = number.end()
         if after and is_number(after[1]):
             return  # A row of values, or a decimal comma taken for a separator.
-        if unit is None and after and (unit := find_unit(after[1])):
+        if unit is None and after:
+            unit = find_unit(after[1])
             end = after.end()
         if unit is not None:
             yield label, number[0], unit, row.line
@@ -149,8 +152,9 @@ def _listed(row: Row) -> Iterator[tuple[str, str, Unit | None, int]]:
 def _tabulated(
     rows: Sequence[Row], specimen: str | None
 ) -> Iterator[tuple[str, str, Unit | None, int]]:
-    """The same, from rows of values under a row of names and perhaps one of units."""
-    names = units = Row(0, ())
+    """Like `_listed`, for rows of values under a row of names and optionally one of units."""
+    names = Row(0, ())
+    units = Row(0, ())
     for row in rows:
         if not any(map(is_number, row.cells)):
             if any(map(find_unit, row.cells)):

@@ -13,9 +13,9 @@ from cpcal_helpers.laboratory.readers.table import Row, Table, read_tables
 
 _STRESSES = ("s11", "s22", "s33", "s23", "s13", "s12")
 _ANGLES = ("phi1", "phi", "phi2")
-_TURNS = ("r1", "r2", "r3")
+_LATTICE_ROTATIONS = ("r1", "r2", "r3")
 _USUAL = ("time", "strain", "grain", *_STRESSES)
-_COLUMNS = (*_USUAL, *_ANGLES, *_TURNS, "experiment")
+_COLUMNS = (*_USUAL, *_ANGLES, *_LATTICE_ROTATIONS, "experiment")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -29,8 +29,8 @@ class StressTable:
         is_mean: (n,), whether the row holds the volume average.
         grain: (n,), the grain's id, 0 where `is_mean`.
         stress: (n, 6), MPa, in the order 11 22 33 23 13 12, NaN for gaps.
-        angles: (n, 3), Bunge's, in degrees; NaN for gaps.
-        turn: (n, 3), the rotation vector since the start, in degrees; likewise.
+        angles: (n, 3), Bunge Euler angles in degrees; NaN for gaps.
+        turn: (n, 3), the lattice rotation since the start, as a vector in degrees; NaN for gaps.
         experiment: (n,), names, if the file has that column.
     """
 
@@ -58,7 +58,7 @@ def read_stress_table(path: str | Path) -> StressTable:
         return table.numbers(rows, columns[name], name)
 
     grains = [_grain(table, row, columns["grain"]) for row in rows]
-    named = columns.get("experiment")
+    experiment_column = columns.get("experiment")
     data = StressTable(
         line=np.array([row.line for row in rows], dtype=np.int64),
         time=values("time"),
@@ -67,13 +67,14 @@ def read_stress_table(path: str | Path) -> StressTable:
         grain=np.array([grain or 0 for grain in grains], dtype=np.int64),
         stress=np.column_stack([values(name) for name in _STRESSES]),
         angles=np.column_stack([values(name) for name in _ANGLES]),
-        turn=np.column_stack([values(name) for name in _TURNS]),
-        experiment=np.array([row.cell(named) for row in rows]) if named is not None else None,
+        turn=np.column_stack([values(name) for name in _LATTICE_ROTATIONS]),
+        experiment=np.array([row.cell(experiment_column) for row in rows])
+        if experiment_column is not None
+        else None,
     )
     if np.isnan([*data.stress.T, *data.angles.T, *data.turn.T]).all():
         raise table.error(header, "no stress values follow this header")
-    if np.isnan(data.time).any():
-        raise table.error(rows[np.isnan(data.time).argmax()], "expected a time, found a gap")
+    table.refuse_rows(rows, np.isnan(data.time), "expected a time, found a gap")
     _refuse_repeats(table, rows, grains, data)
     return data
 
@@ -123,27 +124,21 @@ def _columns(table: Table, header: Row) -> dict[str, int]:
     for name in ("time", "grain"):
         if name not in columns:
             raise table.error(header, f"expected a column '{name}'")
-    if columns.keys().isdisjoint(_STRESSES + _ANGLES + _TURNS):
+    if columns.keys().isdisjoint(_STRESSES + _ANGLES + _LATTICE_ROTATIONS):
         raise table.error(header, f"expected at least one of the columns {', '.join(_STRESSES)}")
     return columns
 
 
 def _data_rows(table: Table, header: Row) -> list[Row]:
-    """The rows below the header, less comments, and repeats of the header in joined files."""
-    rows = [
-        row
-        for row in table.rows
-        if row.line > header.line and not row.is_comment and row.cells != header.cells
-    ]
+    """The rows below the header, without comments or the repeated headers of joined files."""
+    rows = [row for row in table.rows_below(header) if row.cells != header.cells]
     unnamed = [index for index, name in enumerate(_names(header)) if not name]
     for row in rows:
-        table.check_width(row, header.width)
+        table.check_width([row], header.width)
         for index in unnamed:
             if row.cell(index):
                 raise table.error(row, f"column {index + 1} holds a value but has no name")
-    if rows and table.ends_mid_number():
-        problem = "the file seems cut in its last number; if it is whole, end the line"
-        raise table.error(rows[-1], problem)
+    table.check_ending(rows)
     return rows
 
 

@@ -1,17 +1,17 @@
-"""Delimited text or a workbook, as rows of cells that know their line."""
+"""Delimited text or a workbook, as rows of cells with their line numbers."""
 
 import csv
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from cpcal_helpers.common.arrays import Floats
+from cpcal_helpers.common.arrays import Floats, Mask
 from cpcal_helpers.common.errors import InputError
 from cpcal_helpers.common.limits import require_memory
 from cpcal_helpers.laboratory.readers.foreign import naming_foreign
@@ -37,18 +37,18 @@ _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 _SHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/A|NV)")
 _WIDE_GAP = re.compile(r"[ \t]{2,}|\t")
 _SPACED_CELL = re.compile(r'"([^"]*)"|([^ \t]+)')
-# Enough lines to outvote a preamble, and enough rows to meet each way of writing a number.
+# Enough lines to outweigh a preamble, and enough rows to include every number format in the file.
 _SAMPLED_LINES = 100
 _SAMPLED_ROWS = 1000
-_CELL_LINES = 20  # the most that one quoted cell spans
+_CELL_LINES = 20  # the most lines that one quoted cell may span
 _LARGEST_EXACT_INTEGER = 2**53
 
 
 class Row(NamedTuple):
-    """A line that holds something. Its cells are unquoted and stripped; `line` counts from 1.
+    """A non-empty line. Its cells are unquoted and stripped; `line` counts from 1.
 
-    Where spaces separate, `aligned` is a line of words as split at wide gaps only, which keeps
-    names of several words whole.
+    In a space-separated table, `aligned` holds a line of text split at wide gaps only, which keeps
+    names of several words together.
     """
 
     line: int
@@ -91,11 +91,25 @@ class Table:
     decimal_key: str | None = None
 
     def error(self, row: Row | None, problem: str) -> InputError:
-        """An error that names the file, and the sheet and line where there are such."""
+        """An error that names the file and, where they apply, the sheet and the line."""
         place = str(self.path) if self.sheet is None else f"{self.path}, sheet '{self.sheet}'"
         if row is not None:
             place += f", {'line' if self.sheet is None else 'row'} {row.line}"
         return InputError(f"{place}: {problem}")
+
+    def refuse_rows(self, rows: Sequence[Row], is_wrong: Mask, problem: str) -> None:
+        """Raise an error at the first of `rows` for which `is_wrong` holds, if there is one."""
+        if is_wrong.any():
+            raise self.error(rows[int(is_wrong.argmax())], problem)
+
+    def find_row(self, is_wanted: Callable[[Row], object], *, within: int) -> Row | None:
+        """The first wanted row among the first `within` rows."""
+        return next(filter(is_wanted, self.rows[:within]), None)
+
+    def rows_below(self, header: Row | None) -> list[Row]:
+        """The rows below a header, or all rows if there is none, without comments."""
+        line = 0 if header is None else header.line
+        return [row for row in self.rows if row.line > line and not row.is_comment]
 
     def number(self, row: Row, column: int, name: str, *, infinite: bool = False) -> float:
         """A cell's value, NaN for a gap. Infinity is an error unless `infinite`."""
@@ -118,7 +132,8 @@ class Table:
         self, rows: Sequence[Row], column: int, name: str, *, infinite: bool = False
     ) -> Floats:
         """(rows,), a column's values, NaN for gaps."""
-        if (plain := plain_numbers([row.cell(column) for row in rows])) is not None:
+        plain = plain_numbers([row.cell(column) for row in rows])
+        if plain is not None:
             return plain
         return np.array([self.number(row, column, name, infinite=infinite) for row in rows])
 
@@ -130,14 +145,27 @@ class Table:
             raise self.error(row, f"expected a whole number for {name}, found {found!r}")
         return int(value)
 
-    def check_width(self, row: Row, width: int) -> None:
-        """Refuse a row that is cut short, or has more values than the header has names."""
-        if row.width > width:
-            hint = "; is a decimal comma left unquoted?" if self.separator == "," else ""
-            raise self.error(row, f"expected {width} values, found {row.width}{hint}")
-        if len(row.cells) < width and self.sheet is None:
-            problem = f"expected {width} values, found {len(row.cells)}; is the row cut short?"
-            raise self.error(row, problem)
+    def check_width(self, rows: Sequence[Row], width: int) -> None:
+        """Refuse any row that is cut short, or has more than `width` values."""
+        for row in rows:
+            if len(row.cells) > width and row.width > width:
+                hint = "; is a decimal comma left unquoted?" if self.separator == "," else ""
+                raise self.error(row, f"expected {width} values, found {row.width}{hint}")
+            if len(row.cells) < width and self.sheet is None:
+                problem = f"expected {width} values, found {len(row.cells)}; is the row cut short?"
+                raise self.error(row, problem)
+
+    def check_cells(self, rows: Sequence[Row], column: int, is_valid: Mask, expected: str) -> None:
+        """Refuse a column's first invalid cell, and quote it."""
+        if not is_valid.all():
+            row = rows[int(is_valid.argmin())]
+            raise self.error(row, f"expected {expected}, found {row.cell(column)[:40]!r}")
+
+    def check_ending(self, rows: Sequence[Row]) -> None:
+        """Refuse a file that is truncated within its last number."""
+        if rows and self.ends_mid_number():
+            problem = "the file seems cut short in its last number; if it is complete, end the line"
+            raise self.error(rows[-1], problem)
 
     def ends_mid_number(self) -> bool:
         """Whether the file stops without a line end, in a number with far too few decimals."""
@@ -157,7 +185,7 @@ class Table:
 def read_tables(
     path: str | Path, *, decimal: str | None = None, decimal_key: str | None = None
 ) -> list[Table]:
-    """The one table of a text file, or each sheet of a workbook that holds something.
+    """The one table of a text file, or one table for each non-empty sheet of a workbook.
 
     Args:
         decimal: "." or ",", where the user states the decimal mark.
@@ -195,7 +223,7 @@ def read_tables(
 
 
 def _split_text(text: str, path: Path) -> tuple[str, tuple[Row, ...]]:
-    _require_room(text, path)
+    _check_size(text, path)
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
     for number, line in lines:
         if len(line) > MAX_LINE_LENGTH:
@@ -211,7 +239,8 @@ def _split_text(text: str, path: Path) -> tuple[str, tuple[Row, ...]]:
     count = 0
     for number, line in lines:
         cells = _split_line(line, separator)
-        if (count := count + len(cells)) > MAX_TEXT_CELLS:
+        count += len(cells)
+        if count > MAX_TEXT_CELLS:
             raise InputError(f"{path}: more than {MAX_TEXT_CELLS:,} cells, the limit")
         if any(cells):
             has_words = separator == " " and not is_number(cells[0])
@@ -220,9 +249,10 @@ def _split_text(text: str, path: Path) -> tuple[str, tuple[Row, ...]]:
     return separator, tuple(rows)
 
 
-def _require_room(text: str, path: Path) -> None:
-    """Refuse too large a table by lines from all over it, before any memory goes to splitting."""
-    if (lines := text.count("\n")) > MAX_TEXT_CELLS:
+def _check_size(text: str, path: Path) -> None:
+    """Refuse too large a table, judged from a sample of its lines, before splitting it."""
+    lines = text.count("\n")
+    if lines > MAX_TEXT_CELLS:
         raise InputError(f"{path}: more than {MAX_TEXT_CELLS:,} lines, the limit")
     starts = range(0, len(text), max(len(text) // _SAMPLED_ROWS, 1))
     ends = {text.find("\n", start, start + MAX_LINE_LENGTH) for start in starts} - {-1}
@@ -236,21 +266,22 @@ def _require_room(text: str, path: Path) -> None:
 
 
 def _with_quoted_breaks(lines: list[tuple[int, str]], separator: str) -> Iterator[tuple[int, str]]:
-    """Join the lines of a cell in quotes, unless that would swallow a row of numbers."""
+    """Join the lines of a quoted cell with line breaks, unless they include a row of numbers."""
     mark = re.escape(separator)
     opens = re.compile(rf'(^|{mark}) *"([^"]|"")*$')
     closes = re.compile(rf'([^"]|"")*" *({mark}|$)')
     index = 0
     while index < len(lines):
         number, line = lines[index]
-        ahead = index = index + 1
+        index += 1
+        ahead = index
         joined = line
         while joined.count('"') % 2 and opens.search(joined) and ahead < index + _CELL_LINES:
             more = lines[ahead][1] if ahead < len(lines) else ""
             if not more or sum(map(is_number, more.partition('"')[0].split(separator))) > 1:
                 break
             joined = f"{joined} {more}"
-            ahead = ahead + 1
+            ahead += 1
             if closes.match(more):
                 line = joined
                 index = ahead
@@ -271,7 +302,7 @@ def _split_line(line: str, separator: str) -> tuple[str, ...]:
 
 
 def _find_separator(lines: list[str]) -> str:
-    """Each line votes for the separator that leaves most of its digits in whole numbers."""
+    """Each line votes for the separator that leaves most of its digits in valid numbers."""
     votes: Counter[str] = Counter()
     for line in lines[:: max(1, len(lines) // _SAMPLED_LINES)]:
         digits = {mark: _digits_in_numbers(line, mark) for mark in _SEPARATORS}
@@ -296,5 +327,5 @@ def _numerals(rows: tuple[Row, ...], separator: str | None, decimal: str | None)
     # A preamble may follow another convention than the data, so rows of numbers decide.
     data = [row for row in sample if sum(map(is_number, row.cells)) > 1]
     cells = (cell.removesuffix("%").rstrip() for row in data for cell in row.cells)
-    # Semicolons come from the countries where 1.234 can be a thousand and more.
-    return Numerals.shown_by(cells, default=None if separator == ";" else ".")
+    # Semicolons are used in locales where 1.234 can mean 1234, so they imply no decimal mark.
+    return Numerals.inferred_from(cells, default=None if separator == ";" else ".")

@@ -7,19 +7,19 @@ from pathlib import Path
 from cpcal_helpers.common import limits
 from cpcal_helpers.common.errors import InputError
 
-# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_MARKS = {
+# UTF-32 comes first, since its little-endian byte order mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
     codecs.BOM_UTF16_LE: "utf-16-le",
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
-# Windows (western, then central European), DOS and old Macs. All agree on digits and plain letters,
-# so the choice touches only labels. It falls on the first page that gives the most usual signs.
+# Windows (western, then central European), DOS and old Macs. All agree on ASCII, so the choice
+# affects only labels. The code page that gives the most of the common characters is chosen.
 _CODE_PAGES = ("cp1252", "cp1250", "cp850", "mac_roman")
-_USUAL_SIGNS = frozenset("°²³µ±×·–‰\xa0ÄÖÜäöüßÉéèêàâçîôÁáíóúñãõìòùÅåØøąćęłńśżčěřšžőű")
+_COMMON_CHARACTERS = frozenset("°²³µ±×·–‰\xa0ÄÖÜäöüßÉéèêàâçîôÁáíóúñãõìòùÅåØøąćęłńśżčěřšžőű")
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1e]")
-_SAMPLE = 2**16  # Enough of a file's start to tell its kind and its encoding.
+_SAMPLE_BYTES = 2**16  # Enough of a file's start to tell its kind and its encoding.
 _MEMORY_PER_BYTE = 4  # The bytes, the text, and a copy or two while line ends are changed.
 
 
@@ -31,13 +31,13 @@ def read_text(path: Path) -> str:
     text = decode(read_bytes(path))
     if not text or text.isspace():
         raise InputError(f"{path}: the file is empty")
-    if "\x00" in text or _CONTROL.search(text, 0, _SAMPLE):
+    if "\x00" in text or _CONTROL.search(text, 0, _SAMPLE_BYTES):
         raise InputError(f"{path}: expected text, but the file is binary or damaged")
     return text
 
 
 def read_bytes(path: Path, *, first: int | None = None) -> bytes:
-    """A file's bytes, or only the first so many."""
+    """A file's bytes, or only the `first` bytes of it."""
     size = file_size(path)
     if first is None:
         limits.require_size(size, limits.MAX_FILE_BYTES, f"{path}: the file")
@@ -50,7 +50,7 @@ def read_bytes(path: Path, *, first: int | None = None) -> bytes:
 
 
 def file_size(path: Path) -> int:
-    """The size in bytes of an ordinary file that is not empty."""
+    """The size in bytes of a regular file. Raises InputError for an empty file or anything else."""
     path = Path(path)
     try:
         size = path.stat().st_size
@@ -68,7 +68,7 @@ def file_size(path: Path) -> int:
 
 def decode(data: bytes) -> str:
     """Text from bytes. It never fails, so it also serves to look at a file of unknown kind."""
-    if wide := _wide_encoding(data[:_SAMPLE]):
+    if wide := _wide_encoding(data[:_SAMPLE_BYTES]):
         text = data.decode(wide, errors="replace")
     else:
         data = data.removeprefix(codecs.BOM_UTF8)
@@ -76,14 +76,14 @@ def decode(data: bytes) -> str:
             text = data.decode("utf-8")
         except UnicodeDecodeError:
             text = data.decode(_code_page(data), errors="replace")
-    # Marks turn up inside files that were joined, and DOS tools pad the end.
+    # Byte order marks appear inside concatenated files, and DOS tools pad the end.
     text = text.replace("\ufeff", "").rstrip("\x00\x1a")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _wide_encoding(start: bytes) -> str | None:
-    """UTF-16 or UTF-32, known by its mark or by where the zero bytes of Latin letters fall."""
-    for mark, encoding in _MARKS.items():
+    """UTF-16 or UTF-32, from the byte order mark or the zero bytes of Latin letters."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
     start = start.rstrip(b"\x00")
@@ -98,13 +98,14 @@ def _wide_encoding(start: bytes) -> str | None:
 
 
 def _code_page(data: bytes) -> str:
-    beyond_ascii = data.translate(None, bytes(range(128)))[:_SAMPLE]
-    # One stray byte, or a last letter cut in two, does not make UTF-8 a legacy file.
-    as_utf8 = data[:_SAMPLE].decode("utf-8", errors="replace")
-    broken = as_utf8.count("\ufffd")
-    if sum(not sign.isascii() for sign in as_utf8) > 2 * broken:
+    """The most likely encoding of text that is not valid UTF-8."""
+    # One stray byte, or a truncated last character, does not make UTF-8 a legacy file.
+    as_utf8 = data[:_SAMPLE_BYTES].decode("utf-8", errors="replace")
+    if sum(not character.isascii() for character in as_utf8) > 2 * as_utf8.count("\ufffd"):
         return "utf-8"
-    return max(
-        _CODE_PAGES,
-        key=lambda page: sum(sign in _USUAL_SIGNS for sign in beyond_ascii.decode(page, "replace")),
-    )
+    non_ascii = data.translate(None, bytes(range(128)))[:_SAMPLE_BYTES]
+
+    def common_characters(code_page: str) -> int:
+        return sum(c in _COMMON_CHARACTERS for c in non_ascii.decode(code_page, "replace"))
+
+    return max(_CODE_PAGES, key=common_characters)

@@ -7,20 +7,21 @@ import numpy as np
 
 from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.crystal.geometry.tensors import from_matrix
 from cpcal_helpers.laboratory.readers.grains import GrainOptions
 from cpcal_helpers.laboratory.readers.numerals import Numerals
 from cpcal_helpers.laboratory.readers.text import read_text
 
 _PAR_KEYS = ("cell_a", "cell_b", "cell_c", "cell_alpha", "cell_beta", "cell_gamma")
 # Bounds (Å) far outside any crystal, which keep the arithmetic finite.
-_EDGES = (1e-3, 1e4)
+_EDGE_BOUNDS = (1e-3, 1e4)
 
 
 def stated_cell(options: GrainOptions) -> Floats | None:
     """(6,), the stress-free a, b, c (Å) and alpha, beta, gamma (degrees), if stated."""
     if options.cell_file is not None:
-        return _whole_cell(_read_par(Path(options.cell_file)), str(options.cell_file))
-    return None if options.cell is None else _whole_cell(options.cell, "grains.cell")
+        return _complete_cell(_read_par(Path(options.cell_file)), str(options.cell_file))
+    return None if options.cell is None else _complete_cell(options.cell, "grains.cell")
 
 
 def cell_vectors(cell: Floats) -> Floats:
@@ -37,14 +38,14 @@ def cell_vectors(cell: Floats) -> Floats:
         rows = [[zero + 1, cos_gamma, cos_beta], [zero, sin_gamma, c_y], [zero, zero, c_z]]
         vectors = np.moveaxis(np.array(rows), (0, 1), (-2, -1)) * cell[..., None, :3]
         edges = np.diagonal(vectors, axis1=-2, axis2=-1)
-        is_cell = ((edges > _EDGES[0]) & (edges < _EDGES[1])).all(axis=-1)
+        is_cell = ((edges > _EDGE_BOUNDS[0]) & (edges < _EDGE_BOUNDS[1])).all(axis=-1)
     return np.where(np.expand_dims(is_cell, (-2, -1)), vectors, np.nan)
 
 
 def to_reciprocal_setting(vectors: Floats) -> Floats:
     """(..., 3, 3), the rotation from the frame of `cell_vectors` to one with a* along x.
 
-    There b* lies in the xy plane. For a hexagonal cell this is a turn of 30° about c.
+    In that frame b* lies in the xy plane. For a hexagonal cell the rotation is 30° about c.
     """
     x = np.cross(vectors[..., 1], vectors[..., 2])
     z = vectors[..., 2]
@@ -53,7 +54,10 @@ def to_reciprocal_setting(vectors: Floats) -> Floats:
 
 
 def rotation_and_strain(deformation: Floats) -> tuple[Floats, Floats]:
-    """R (n, 3, 3) and ln V (n, 6) of F = V R. NaN unless F is finite and keeps its hand."""
+    """R (n, 3, 3) and the Hencky strain ln V (n, 6) of the polar decomposition F = V R, by SVD.
+
+    They are NaN unless F is finite with a positive determinant.
+    """
     with np.errstate(all="ignore"):
         volume = np.linalg.det(deformation)
         valid = np.isfinite(volume) & (volume > 0)
@@ -61,18 +65,11 @@ def rotation_and_strain(deformation: Floats) -> tuple[Floats, Floats]:
         strain = np.einsum("nik,nk,njk->nij", left, np.log(stretch), left)
     return (
         np.where(valid[:, None, None], left @ right, np.nan),
-        np.where(valid[:, None], six_components(strain), np.nan),
+        np.where(valid[:, None], from_matrix(strain), np.nan),
     )
 
 
-def six_components(tensors: Floats) -> Floats:
-    """(n, 6), the symmetric part of (n, 3, 3) in the order 11 22 33 23 13 12."""
-    rows = [0, 1, 2, 1, 0, 0]
-    columns = [0, 1, 2, 2, 2, 1]
-    return tensors[:, rows, columns] / 2 + tensors[:, columns, rows] / 2
-
-
-def _whole_cell(numbers: Sequence[float], source: str) -> Floats:
+def _complete_cell(numbers: Sequence[float], source: str) -> Floats:
     match list(numbers):
         case [a]:
             cell = np.array([a, a, a, 90, 90, 90], dtype=float)

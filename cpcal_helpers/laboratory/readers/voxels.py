@@ -17,9 +17,17 @@ from cpcal_helpers.crystal.geometry.tensors import turned_by
 
 AngleUnit = Literal["degrees", "radians"]
 
-MAX_DEGREES = 720  # Some programs leave angles unwrapped, but not by more than a turn.
-# Times a rotation whose crystal has a* along x, this gives one with a. That is 30° before a*.
+MAX_DEGREES = 720  # Some programs leave angles unwrapped, but by no more than one revolution.
+MAX_RADIANS = 6.3  # 2π, however it was rounded
+UNINDEXED_ANGLE = 4 * np.pi  # EDAX writes this for all three angles of a point it cannot index.
+# Multiplied from the right, it converts a hexagonal orientation from a* along x to a along x.
 A_FROM_A_STAR = turned_by(np.array([0, 0, -30.0]))
+# Bunge's angles are these factors times those of a convention, plus these degrees.
+_EULER_CONVENTIONS = {
+    "bunge": ((1, 1, 1), (0, 0, 0)),
+    "kocks": ((1, 1, -1), (90, 0, 90)),
+    "roe": ((1, 1, 1), (90, 0, -90)),
+}
 _BUNGE_AXES = np.eye(3)[[2, 0, 2]]
 # Files round their quaternions to as few as three decimals.
 _UNIT_NORM_TOLERANCE = 0.01
@@ -33,7 +41,7 @@ class Voxels:
         bad: (nx, ny, nz), true where the file has no crystal. The other arrays may hold
             anything there.
         unoriented: why the file gave no orientations, if so. The rotations are then placeholders.
-        has_grains: false for a map of orientations alone, whose grains are yet to be found.
+        has_grains: false for a map of orientations alone, which has yet to be segmented.
     """
 
     grain: Integers
@@ -47,26 +55,11 @@ class Voxels:
     unoriented: str = ""
     has_grains: bool = True
 
-    @classmethod
-    def without_orientations(
-        cls, grain: Integers, *, spacing: Sequence[float], reason: str
-    ) -> "Voxels":
-        return cls(
-            grain=grain,
-            phase=np.ones_like(grain),
-            orientation=np.zeros_like(grain),
-            crystal_to_sample=np.eye(3)[None],
-            bad=np.zeros(grain.shape, dtype=bool),
-            spacing=spacing,
-            unoriented=reason,
-        )
-
 
 def parse_numbers(text: bytes, count: int, what: str) -> Floats:
-    """Exactly `count` numbers, parted by white space."""
-    limits.require_memory(
-        4 * len(text), what
-    )  # Each 8-byte number takes two bytes of text or more.
+    """Exactly `count` numbers, separated by white space."""
+    # Each 8-byte number takes two bytes of text or more.
+    limits.require_memory(4 * len(text), what)
     try:
         with warnings.catch_warnings(action="error"):  # Before 2.3, NumPy warns and stops reading.
             numbers = np.array([]) if text.isspace() else np.fromstring(text, sep=" ")
@@ -90,6 +83,12 @@ def distinct_rows(rows: NDArray) -> tuple[NDArray, Integers]:
     starts = np.r_[True, (rows[1:] != rows[:-1]).any(axis=1)]
     distinct, index = np.unique(rows[starts], axis=0, return_inverse=True)
     return distinct, index.ravel()[np.cumsum(starts) - 1]
+
+
+def as_bunge_angles(degrees: Floats, convention: str) -> Floats:
+    """(n, 3) Bunge angles from Euler angles in the "bunge", "kocks" or "roe" convention."""
+    factors, shifts = _EULER_CONVENTIONS[convention]
+    return degrees * np.array(factors) + np.array(shifts)
 
 
 def from_bunge(angles: Floats, unit: AngleUnit) -> Floats:

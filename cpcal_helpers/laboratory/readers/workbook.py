@@ -5,11 +5,11 @@ import io
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.laboratory.readers.text import read_bytes
 
 # A record of a million rows and ten columns unpacks to about 400 MB.
 MAX_WORKBOOK_BYTES = 2**28
@@ -17,36 +17,28 @@ MAX_UNPACKED_BYTES = 2**29
 MAX_CELLS = 20_000_000
 
 _ZIP_SIGNATURE = b"PK\x03\x04"
-_OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
+_XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
 
 Sheet = list[tuple[int, tuple[str, ...]]]
 
 
 def is_workbook(path: Path) -> bool:
     """Whether a file starts as an xlsx or an xls workbook does, whatever its name."""
-    return _signature(path) in (_ZIP_SIGNATURE, _OLD_EXCEL_SIGNATURE)
-
-
-def _signature(path: Path) -> bytes:
-    with suppress(OSError):  # Reading it as text names the cause.
-        if path.is_file():
-            with path.open("rb") as file:
-                return file.read(4)
-    return b""
+    return read_bytes(path, first=4) in (_ZIP_SIGNATURE, _XLS_SIGNATURE)
 
 
 def read_workbook(path: Path) -> dict[str, Sheet]:
-    """For each sheet by name, its rows that hold something: (row number, cells)."""
-    is_old = _signature(path) == _OLD_EXCEL_SIGNATURE
+    """For each sheet by name, its non-empty rows as (row number, cells)."""
+    is_xls = read_bytes(path, first=4) == _XLS_SIGNATURE
     try:
-        _check_size(path, is_zipped=not is_old)
+        _check_size(path, is_zipped=not is_xls)
         with path.open("rb") as file, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # They concern styles and extensions, not values.
-            return dict(_old_sheets(file, path) if is_old else _sheets(file, path))
+            return dict(_xls_sheets(file, path) if is_xls else _xlsx_sheets(file, path))
     except (InputError, MemoryError):
         raise
     except Exception as error:  # openpyxl passes on whatever zip, zlib and XML raise.
-        kind = "encrypted, or not an xls" if is_old else "or not an xlsx"
+        kind = "encrypted, or not an xls" if is_xls else "or not an xlsx"
         raise InputError(f"{path}: damaged, {kind} workbook ({error})") from error
 
 
@@ -67,7 +59,7 @@ def _check_size(path: Path, *, is_zipped: bool) -> None:
         )
 
 
-def _sheets(file: Any, path: Path) -> Iterator[tuple[str, Sheet]]:
+def _xlsx_sheets(file: Any, path: Path) -> Iterator[tuple[str, Sheet]]:
     from openpyxl import load_workbook
 
     visited = 0
@@ -77,12 +69,13 @@ def _sheets(file: Any, path: Path) -> Iterator[tuple[str, Sheet]]:
         for number, row in enumerate(sheet.iter_rows(), start=1):
             visited += max(len(row), 1)
             _check_cells(visited, path)
-            if any(cells := tuple(_text(cell.value, cell.number_format) for cell in row)):
+            cells = tuple(_text(cell.value, cell.number_format) for cell in row)
+            if any(cells):
                 rows.append((number, cells))
         yield sheet.title, rows
 
 
-def _old_sheets(file: Any, path: Path) -> Iterator[tuple[str, Sheet]]:
+def _xls_sheets(file: Any, path: Path) -> Iterator[tuple[str, Sheet]]:
     import xlrd
 
     book = xlrd.open_workbook(
@@ -122,9 +115,9 @@ def _text(value: Any, style: str | None) -> str:
         value = value.total_seconds()
     if isinstance(value, bool) or not isinstance(value, int | float):
         return str(value).strip()
-    # A cell shown as 2% holds 0.02. The sign stays, or a header's "%" would divide again.
+    # A cell shown as 2% holds 0.02. Keep the % sign, or a header's "%" would divide it again.
     if style and "%" in style and '"' not in style and "\\%" not in style:
         return f"{100 * value:.14e}%"
-    # A stored 1.234 is no matter of convention: a fourth decimal keeps it from looking like one.
+    # A stored 1.234 is not ambiguous. A fourth decimal keeps it from being read as 1234.
     text = repr(value)
     return text + "0" if text[-4:-3] == "." and "e" not in text else text
