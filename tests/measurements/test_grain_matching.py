@@ -23,13 +23,13 @@ def scattered(count, symmetry="cubic", **options):
 
 
 @pytest.mark.parametrize("symmetry", SAME_CRYSTAL)
-def test_grains_are_followed_as_they_turn_move_and_go_missing(symmetry):
+def test_grains_are_followed_as_they_rotate_move_and_go_missing(symmetry):
     rotations, centroids, tracker = scattered(300, symmetry, max_angle=2)
     rng = np.random.default_rng(1)
-    turn = Rotation.from_rotvec([1.5, 0, 0], degrees=True)
+    increment = Rotation.from_rotvec([1.5, 0, 0], degrees=True)
     for step in (1, 2, 3):  # 4.5° and 900 µm in all, far beyond the tolerances
         order = rng.permutation(300)[: 200 if step == 3 else 300]
-        seen = turn**step * rotations * SAME_CRYSTAL[symmetry][rng.integers(3, size=300)]
+        seen = increment**step * rotations * SAME_CRYSTAL[symmetry][rng.integers(3, size=300)]
         moved = rng.normal(centroids + np.array([300 * step, 0, 0]), 5)
         found = tracker.match(seen.as_matrix()[order], moved[order])
         assert sorted(found.row) == list(range(len(order)))
@@ -43,7 +43,7 @@ def test_a_quarter_turn_about_c_is_another_hexagonal_crystal():
     assert not len(tracker.match((rotations * SAME_CRYSTAL["cubic"][0]).as_matrix(), None).row)
 
 
-def test_position_parts_grains_of_one_orientation_and_doubt_is_left_out():
+def test_position_separates_grains_of_one_orientation_and_ambiguous_ones_are_left_out():
     rotations, centroids, _ = scattered(20, max_angle=2)
     twice = rotations.as_matrix()[[0, *range(19)]]
     for positions, expected in ((centroids, range(20)), (None, range(2, 20))):
@@ -55,12 +55,12 @@ def test_position_parts_grains_of_one_orientation_and_doubt_is_left_out():
 
 def test_an_id_is_refused_if_its_fit_has_jumped_to_another_grain():
     rotations, centroids, tracker = scattered(50, max_angle=2, ids=np.arange(100, 150))
-    seen, turns = rotations.as_matrix(), [[0, 0, 5], [0, 0, 9], [0, 0, 20]]
-    seen[:3] = Rotation.from_rotvec(turns, degrees=True).as_matrix() @ seen[:3]
+    seen, rotation_vectors = rotations.as_matrix(), [[0, 0, 5], [0, 0, 9], [0, 0, 20]]
+    seen[:3] = Rotation.from_rotvec(rotation_vectors, degrees=True).as_matrix() @ seen[:3]
     found = tracker.match(seen, centroids, {100 + row: row for row in range(50)})
     assert found.known.tolist() == found.row.tolist() == [0, 1, *range(3, 50)]
     assert found.angle[:2] == pytest.approx([5, 9])
-    assert (found.agreement, found.by_id, found.turned) == (1, 49, 1)
+    assert (found.agreement, found.by_id, found.refused_ids) == (1, 49, 1)
 
 
 def test_a_grain_of_several_orientations_has_their_mean():
@@ -77,7 +77,7 @@ def test_a_grain_of_several_orientations_has_their_mean():
 
     loading = {"axis": "x", "time": [1], "strain": [1e-3]}
     study = Study(microstructure=cell, crystal=CRYSTAL, loading=loading)
-    turns = vector_rotations(voxels.as_matrix())
-    each = turns @ np.linalg.inv(study.crystals[1].stiffness(CRYSTAL)) @ turns.mT
-    expected = 0.75 * each[0] + 0.25 * each[1]
+    to_sample = vector_rotations(voxels.as_matrix())
+    compliances = to_sample @ np.linalg.inv(study.crystals[1].stiffness(CRYSTAL)) @ to_sample.mT
+    expected = 0.75 * compliances[0] + 0.25 * compliances[1]
     assert grains.compliance(study.specs, CRYSTAL)[0] == pytest.approx(expected, abs=1e-15)

@@ -1,1 +1,1 @@
-"""What a laboratory does to its records: prepare a curve, match grains, check the balance."""
+"""Processing of measurements: prepare a curve, match grains, and check the force balance."""

@@ -1,4 +1,4 @@
-"""The grains of a specimen carry its load. If their mean stress does not, something is misread."""
+"""Force balance: the grains' mean stress must equal the applied stress, or an input is misread."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,17 +8,17 @@ import numpy as np
 from cpcal_helpers.common.arrays import Floats, Integers
 from cpcal_helpers.crystal.geometry.tensors import COMPONENTS
 
-# Beyond this share of the applied stress, a unit, an axis or a sign is wrong.
-_MISREAD = 0.2
-# Handbook elastic constants, and grains that go unseen, put the mean off by up to this share of the
-# largest stress. More is as large as what hardening adds.
-_ALLOWED = 0.08
-# Grains scatter by about this share of the largest stress, though a few of them may not show it.
+# Beyond this fraction of the applied stress, a unit, an axis or a sign is wrong.
+_GROSS_ERROR = 0.2
+# Handbook elastic constants and unindexed grains bias the mean by up to this fraction of the peak
+# stress. A larger bias is comparable to the hardening.
+_TOLERANCE = 0.08
+# Grain stresses scatter by about this fraction of the peak stress, even if a small sample does not.
 _SCATTER = 0.2
 _STANDARD_ERRORS = 3
-_LEAST_LOAD = 10.0  # MPa. Diffraction resolves no less.
+_MIN_STRESS = 10.0  # MPa, the resolution of diffraction
 
-# What to try, for [data] and for [grains].
+# Advice for stresses from [data], then for those from [grains].
 _AXIAL = (
     "Check the specimen's area, and whether these grains are a fair sample of it.",
     "Check the specimen's area, the elastic constants, and the step's place: a table that was "
@@ -44,9 +44,9 @@ class Balance:
         name, axis: the experiment's name and loaded component.
         from_tables: whether the stresses come from diffraction tables.
         relative, deviatoric: whether the fit removes the first step, and the pressure.
-        stiffness_range: the share by which the priors let an elastic constant move.
+        stiffness_range: the fraction by which the priors let an elastic constant vary.
         time, applied, grains: (n,). The applied stress is NaN where unknown.
-        expected: (n, 6), the mean that the load demands; NaN where it demands none.
+        expected: (n, 6), the mean stress that the loading prescribes; NaN where it is free.
         mean, error: (n, 6), NaN without data; the mean and its standard error.
     """
 
@@ -64,9 +64,9 @@ class Balance:
     error: Floats
 
     def faults(self) -> Iterator[str]:
-        """What the disagreement, if any, points to."""
-        misread, pressure = self._along_the_load()
-        found = [misread] if misread else [*self._departures(pressure)]
+        """A message for each disagreement with the applied stress, with its likely cause."""
+        gross_fault, pressure = self._regress_on_load()
+        found = [gross_fault] if gross_fault else [*self._residual_faults(pressure)]
         if pressure:
             found.append(
                 f"Without load the grains' mean normal stress is {pressure:.3g} MPa, as from an "
@@ -75,78 +75,82 @@ class Balance:
             )
         yield from (f"{self.name}: {text}" if self.name else text for text in found)
 
-    def _chance(self, peak: float) -> Floats:
-        """(n, 6): how far the mean of so few grains may lie from the specimen's."""
-        least = _SCATTER * peak / np.sqrt(self.grains)[:, None]
-        return _STANDARD_ERRORS * np.fmax(self.error, least)
+    def _sampling_error(self, peak: float) -> Floats:
+        """(n, 6): how far the mean of this sample of grains may lie from the specimen's."""
+        min_error = _SCATTER * peak / np.sqrt(self.grains)[:, None]
+        return _STANDARD_ERRORS * np.fmax(self.error, min_error)
 
-    def _along_the_load(self) -> tuple[str, float]:
-        """By a line against the applied stress: any gross fault, and any pressure to correct."""
+    def _regress_on_load(self) -> tuple[str, float]:
+        """Regress the mean on the applied stress. Returns any gross fault and spurious pressure."""
         axis = self.axis
         known = np.isfinite(self.applied + self.mean[:, axis])
         applied = self.applied[known]
         mean = self.mean[known]
-        if (peak := np.abs(applied).max(initial=0)) < _LEAST_LOAD:
+        peak = np.abs(applied).max(initial=0)
+        if peak < _MIN_STRESS:
             return "", 0
         # An offset cannot be told from a factor unless the load varies.
-        lever = applied - applied.mean() if np.ptp(applied) > peak / 2 else applied
-        slopes = lever @ mean / (lever @ lever)
-        # A grain's departure from the mean persists, so more steps do not average it out.
-        chance = self._chance(peak)[known, axis].max()
-        misread = ""
-        if abs(slopes[axis] - 1) > _MISREAD + chance / peak:
+        regressor = applied - applied.mean() if np.ptp(applied) > peak / 2 else applied
+        slopes = regressor @ mean / (regressor @ regressor)
+        # A grain's deviation from the mean persists, so more steps do not average it out.
+        sampling_error = self._sampling_error(peak)[known, axis].max()
+        gross_fault = ""
+        if abs(slopes[axis] - 1) > _GROSS_ERROR + sampling_error / peak:
             cause = _cause(slopes, axis, from_tables=self.from_tables)
-            misread = f"The grains carry {slopes[axis]:.3g} times the applied stress. {cause}"
-        # What other components of the load add is no offset.
-        lateral = np.where(np.arange(6) == axis, 0, self.expected[known])
-        rest = np.where(np.isnan(lateral), 0, mean - lateral)
-        offset = (rest - np.outer(applied, lever @ rest / (lever @ lever))).mean(axis=0)[:3].mean()
+            gross_fault = f"The grains carry {slopes[axis]:.3g} times the applied stress. {cause}"
+        # Stresses that the loading prescribes in other components are not part of the offset.
+        prescribed = np.where(np.arange(6) == axis, 0, self.expected[known])
+        remainder = np.where(np.isnan(prescribed), 0, mean - prescribed)
+        proportional = np.outer(applied, regressor @ remainder / (regressor @ regressor))
+        pressure = (remainder - proportional).mean(axis=0)[:3].mean()
         is_fitted = self.from_tables and not (self.relative or self.deviatoric)
-        return misread, offset if is_fitted and abs(offset) > _ALLOWED * peak + chance else 0
+        is_significant = abs(pressure) > _TOLERANCE * peak + sampling_error
+        return gross_fault, pressure if is_fitted and is_significant else 0
 
-    def _departures(self, pressure: float) -> Iterator[str]:
-        """The worst step along the load, and across it, in what would reach the fit."""
-        borne = np.where(np.isnan(self.expected), self.mean, self.expected)
-        peak = np.nan_to_num(np.abs(borne)).max()
-        if peak < _LEAST_LOAD:
+    def _residual_faults(self, pressure: float) -> Iterator[str]:
+        """The worst step for axial, lateral and shear stress, after the fit's own corrections."""
+        carried = np.where(np.isnan(self.expected), self.mean, self.expected)
+        peak = np.nan_to_num(np.abs(carried)).max()
+        if peak < _MIN_STRESS:
             return
         along = np.arange(6) == self.axis
         normal = np.arange(6) < 3
-        off = self.mean - self.expected - pressure * normal
+        residual = self.mean - self.expected - pressure * normal
         if self.relative:
-            off = off - off[0]
+            residual = residual - residual[0]
         if self.deviatoric:
-            off[:, normal] -= off[:, normal & ~along].mean(axis=1, keepdims=True)
-        allowed = max(np.clip(self.stiffness_range, _ALLOWED, _MISREAD) * peak, _LEAST_LOAD)
-        excess = np.where(np.abs(off) > allowed + self._chance(peak), np.abs(off), 0)
-        rest = "That"
-        if pressure or self.relative or self.deviatoric:
-            rest = (
-                "Without the "
-                + ("first step's offset" if self.relative else "pressure")
-                + ", there"
-            )
-        for kind, own, remedy in (
+            residual[:, normal] -= residual[:, normal & ~along].mean(axis=1, keepdims=True)
+        allowed = max(np.clip(self.stiffness_range, _TOLERANCE, _GROSS_ERROR) * peak, _MIN_STRESS)
+        excess = np.where(
+            np.abs(residual) > allowed + self._sampling_error(peak), np.abs(residual), 0
+        )
+        subject = "That"
+        if self.relative:
+            subject = "Without the first step's offset, there"
+        elif pressure or self.deviatoric:
+            subject = "Without the pressure, there"
+        for kind, components, remedy in (
             ("axial", along, _AXIAL[self.from_tables]),
             ("lateral", normal & ~along, _LATERAL[self.from_tables]),
             ("shear", ~normal & ~along, _SHEAR[self.from_tables]),
         ):
-            if (worst := excess * own).any():
-                step, part = divmod(int(worst.argmax()), 6)
+            worst = excess * components
+            if worst.any():
+                step, component = divmod(int(worst.argmax()), 6)
                 yield (
-                    f"The grains' mean {kind} stress s{COMPONENTS[part]} is "
-                    f"{self.mean[step, part]:.0f} MPa at step {step + 1}, where the load gives "
-                    f"{self.expected[step, part]:z.0f}. {rest} is an error of "
-                    f"{off[step, part] / peak:+.0%} of the peak stress. {remedy}"
+                    f"The grains' mean {kind} stress s{COMPONENTS[component]} is "
+                    f"{self.mean[step, component]:.0f} MPa at step {step + 1}, where the load "
+                    f"gives {self.expected[step, component]:z.0f}. {subject} is an error of "
+                    f"{residual[step, component] / peak:+.0%} of the peak stress. {remedy}"
                 )
 
 
 def _cause(slopes: Floats, axis: int, *, from_tables: bool) -> str:
     largest = int(np.nan_to_num(np.abs(slopes[:3])).argmax())
-    if largest != axis and abs(abs(slopes[largest]) - 1) < 2 * _MISREAD:
+    if largest != axis and abs(abs(slopes[largest]) - 1) < 2 * _GROSS_ERROR:
         keys = "grains.load_axis and grains.frame" if from_tables else "the columns' order"
         return f"They are loaded along the cell's {'xyz'[largest]}: check {keys}."
-    if abs(slopes[axis] + 1) < 2 * _MISREAD:
+    if abs(slopes[axis] + 1) < 2 * _GROSS_ERROR:
         return "Check the signs: compression is negative."
     keys = "grains.strain_unit, the steps' places, the elastic constants, " if from_tables else ""
     return f"Check {keys}the specimen's area and the unit of stress."
@@ -160,7 +164,7 @@ def balance_of(
     expected: Floats,
     steps: list[tuple[Integers, Floats]],
 ) -> Balance:
-    """Each step has its grains' (k,) volumes and (k, 6) stresses, with gaps."""
+    """`steps` has each load step's (k,) grain volumes and (k, 6) stresses, NaN for gaps."""
     means = []
     errors = []
     for volumes, stress in steps:

@@ -10,19 +10,19 @@ from cpcal_helpers.common.arrays import Floats, Integers
 
 # A chord between two noisy readings misses a third by up to about this many standard deviations.
 _NOISE_MULTIPLE = 8.0
-# Drift that the noise estimate cannot see, as a share of the largest elastic strain.
-_DRIFT_SHARE = 0.03
+# Drift that the noise estimate cannot see, as a fraction of the largest elastic strain.
+_DRIFT_FRACTION = 0.03
 # With fewer rows, the scatter about neighbours measures the path's own corners as much as noise.
-# Such rows lie far enough apart that noise hardly changes the rate between them.
+# Such rows are far enough apart that noise hardly changes the rate between them.
 _FEW_ROWS = 50
 # Rates within this ratio count as one. At a rate exponent of 20 that is ±0.6% in stress.
 _SAME_RATE = 1.25
-# A corner's move changes its neighbours' lines, and they settle within this many passes.
+# Moving a corner changes its neighbours' lines. They converge within this many passes.
 _SHARPENING_PASSES = 3
-# A hold moves at less than this share of the rate beside it.
+# A hold moves at less than this fraction of the rate beside it.
 _HOLD_RATE = 0.1
-# In a real unload the stress falls by at least this share of modulus × strain.
-_UNLOAD_SHARE = 0.2
+# In a real unload the stress falls by at least this fraction of modulus × strain.
+_UNLOAD_FRACTION = 0.2
 
 
 def find_corners(
@@ -34,7 +34,7 @@ def find_corners(
     timed: bool,
     creeps: bool = False,
 ) -> tuple[Integers, Floats]:
-    """The rows at which the path turns, with the first and last, and its strain at each.
+    """The rows of the path's corners, including the first and last, and the strain at each.
 
     Args:
         clock: (n,), increasing: the time or, unless `timed`, the row number. Without time only
@@ -57,12 +57,12 @@ def find_corners(
 
 
 def _tolerance(clock: Floats, strain: Floats, elastic_strain: float) -> float:
-    """The largest departure from a straight line that the sensor alone explains."""
-    floor = _DRIFT_SHARE * min(elastic_strain, float(np.ptp(strain)))
+    """The largest deviation from a straight line that the sensor's noise or drift explains."""
+    floor = _DRIFT_FRACTION * min(elastic_strain, float(np.ptp(strain)))
     if len(strain) < _FEW_ROWS:
         return floor
-    share = (clock[1:-1] - clock[:-2]) / (clock[2:] - clock[:-2])
-    scatter = strain[1:-1] - (1 - share) * strain[:-2] - share * strain[2:]
+    fraction = (clock[1:-1] - clock[:-2]) / (clock[2:] - clock[:-2])
+    scatter = strain[1:-1] - (1 - fraction) * strain[:-2] - fraction * strain[2:]
     # The median of |scatter| is 0.826 standard deviations for white noise at even spacing.
     noise = _NOISE_MULTIPLE * float(np.median(np.abs(scatter))) / 0.826
     # A coarse sensor repeats its reading and then jumps, which the median does not see.
@@ -71,18 +71,18 @@ def _tolerance(clock: Floats, strain: Floats, elastic_strain: float) -> float:
     return max(floor, noise, 2 * float(np.median(jumps)) if len(jumps) > 2 else 0.0)
 
 
-def _off_chord(clock: Floats, strain: Floats, start: int, end: int) -> Floats:
+def _distance_from_chord(clock: Floats, strain: Floats, start: int, end: int) -> Floats:
     """The distance of each row from the chord between two rows."""
     rows = slice(start, end + 1)
     return np.abs(strain[rows] - np.interp(clock[rows], clock[[start, end]], strain[[start, end]]))
 
 
 def _simplify(clock: Floats, strain: Floats, tolerance: float) -> list[int]:
-    """Split at the row furthest from the chord until none is beyond the tolerance."""
+    """Ramer-Douglas-Peucker simplification, with the distance measured along the strain axis."""
     rows = [0]
     pending = [len(strain) - 1]
     while pending:
-        distance = _off_chord(clock, strain, rows[-1], pending[-1])
+        distance = _distance_from_chord(clock, strain, rows[-1], pending[-1])
         if distance.max() > tolerance:
             pending.append(rows[-1] + int(distance.argmax()))
         else:
@@ -93,16 +93,16 @@ def _simplify(clock: Floats, strain: Floats, tolerance: float) -> list[int]:
 def _drop_false_unloads(
     rows: list[int], strain: Floats, stress: Floats, modulus: float, tolerance: float
 ) -> list[int]:
-    """Where strain steps against a stress that does not answer, the extensometer slipped."""
-    false = set()
+    """Drop steps of strain against the load that the stress does not follow: extensometer slip."""
+    spurious = set()
     for start, end in pairwise(rows):
         step = strain[end] - strain[start]
         change = stress[end] - stress[start]
         opposed = step * stress[start] < 0 and step * stress[end] < 0
-        unanswered = change * np.sign(step) < _UNLOAD_SHARE * modulus * abs(step)
-        if abs(step) > tolerance and opposed and unanswered:
-            false |= {start, end}
-    return [row for row in rows if row not in false or row in (rows[0], rows[-1])]
+        stress_unchanged = change * np.sign(step) < _UNLOAD_FRACTION * modulus * abs(step)
+        if abs(step) > tolerance and opposed and stress_unchanged:
+            spurious |= {start, end}
+    return [row for row in rows if row not in spurious or row in (rows[0], rows[-1])]
 
 
 def _reversals(rows: list[int], strain: Floats, tolerance: float) -> list[int]:
@@ -118,10 +118,10 @@ def _reversals(rows: list[int], strain: Floats, tolerance: float) -> list[int]:
     return kept
 
 
-def _meeting(
+def _intersection(
     clock: Floats, strain: Floats, before: list[int], after: list[int], tolerance: float
 ) -> int | None:
-    """The row at which the lines through two runs of rows meet, if the record passes there."""
+    """The row where lines fitted to two ranges of rows intersect, if the record passes there."""
     between = slice(before[0] + 1, after[1])
     lines = np.array(
         [
@@ -135,12 +135,12 @@ def _meeting(
 
 
 def _fuse(rows: list[int], clock: Floats, strain: Floats, tolerance: float) -> list[int]:
-    """Replace two corners that straddle a single one."""
+    """Replace two corners that lie on either side of a single true corner."""
     rows = list(rows)
     index = 1
     while index < len(rows) - 2:
         start, first, second, end = rows[index - 1 : index + 3]
-        corner = _meeting(clock, strain, [start, first], [second, end], tolerance)
+        corner = _intersection(clock, strain, [start, first], [second, end], tolerance)
         if corner is not None:
             three = [start, corner, end]
             between = slice(first, second + 1)
@@ -152,12 +152,12 @@ def _fuse(rows: list[int], clock: Floats, strain: Floats, tolerance: float) -> l
 
 
 def _sharpen(rows: list[int], clock: Floats, strain: Floats, tolerance: float) -> list[int]:
-    """Move each corner from the noisiest row near it to where its two lines meet."""
+    """Move each corner from the noisiest nearby row to the intersection of its two lines."""
     rows = list(rows)
     for index in range(1, len(rows) - 1):
         before = rows[index - 1 : index + 1]
         after = rows[index : index + 2]
-        rows[index] = _meeting(clock, strain, before, after, tolerance) or rows[index]
+        rows[index] = _intersection(clock, strain, before, after, tolerance) or rows[index]
     return rows
 
 
@@ -171,7 +171,7 @@ def _merge_rates(
             three = [kept[-2], kept[-1], row]
             before, after = np.diff(strain[three]) / np.diff(clock[three])
             alike = before * after > 0 and 1 / same_rate < before / after < same_rate
-            if not alike and _off_chord(clock[three], strain[three], 0, 2)[1] > tolerance:
+            if not alike and _distance_from_chord(clock[three], strain[three], 0, 2)[1] > tolerance:
                 break
             kept.pop()
         kept.append(row)

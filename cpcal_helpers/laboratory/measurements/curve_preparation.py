@@ -1,4 +1,4 @@
-"""From a test's whole record to a load path with a few dozen stresses on it."""
+"""Reduce a test's record to a piecewise-linear load path with a few dozen stresses on it."""
 
 import math
 from dataclasses import dataclass, replace
@@ -24,22 +24,22 @@ from cpcal_helpers.laboratory.measurements.curve_record import (
     ElasticLine,
     Record,
     elastic_line,
-    risen,
+    loading_progress,
 )
 from cpcal_helpers.laboratory.measurements.curve_thinning import thin
 from cpcal_helpers.laboratory.readers.curve import Curve
 
-# Beyond this, lattice rotation and the change of shape matter, and the model has neither.
+# Beyond this strain, lattice rotation and change of shape matter. A small-strain model has neither.
 _SMALL_STRAIN = 0.05
-# Apparent moduli (MPa) outside this range are no metal's.
+# No metal has an apparent modulus (MPa) outside this range.
 _METAL_MODULI = (25e3, 600e3)
-# A first reading below this share of the peak stress is a preload, with an arbitrary strain.
+# A first reading below this fraction of the peak stress is a preload, with an arbitrary strain.
 _PRELOAD = 0.1
-# The plastic strain at which points gather: the knee, rather than the proof stress beyond it.
+# The plastic strain around which points are concentrated: the knee, below the 0.2% proof stress.
 _KNEE_OFFSET = 3e-4
-# A machine that is set to turn at one strain turns within this multiple of it.
+# A machine that is set to reverse at some strain does so within this multiple of it.
 _OVERSHOOT = 1.1
-# The points that are kept by default: in all, and at least for each leg of a cyclic test.
+# The default number of points: in all, and the minimum for each half cycle of a cyclic test.
 _POINTS = 40
 _POINTS_PER_LEG = 6
 
@@ -60,16 +60,16 @@ class Preparation:
     """Each attribute is a key under [curve].
 
     Attributes:
-        max_strain: the curve is used until its strain first exceeds this in size.
-        remove_toe: replace the soft start by the extension of the elastic line.
-        modulus: MPa, the specimen's own elastic slope. What the record stretches beyond it is
-            the machine's, and is taken off the strain in proportion to the stress.
+        max_strain: the curve is used until the magnitude of its strain first exceeds this.
+        remove_toe: replace the compliant start by the extrapolated elastic line.
+        modulus: MPa, the specimen's elastic modulus. Any further compliance in the record is
+            attributed to the machine, and is subtracted from the strain.
         points: about how many to keep: by default 40, or more if there are many reversals.
         start_time, end_time: s, on the record's clock, in place of the detected start and end.
         loading_time: s, how long the load took to rise before a creep record's first row.
         strain_rate: 1/s. Needed where the file has no time; otherwise it replaces that time.
         compare_as: the measure of stress and strain that the model is compared with. The model's
-            section does not shrink, so true measures are the like for like.
+            cross-section does not shrink, so its stress corresponds to true stress.
     """
 
     max_strain: float = 0.02
@@ -84,7 +84,8 @@ class Preparation:
 
     def __post_init__(self) -> None:
         for key in ("max_strain", "modulus", "points", "loading_time", "strain_rate"):
-            if (value := getattr(self, key)) is not None and not 0 < value < math.inf:
+            value = getattr(self, key)
+            if value is not None and not 0 < value < math.inf:
                 raise InputError(f"curve.{key}: expected a positive number, found {value}")
         if self.loading_time and self.strain_rate:
             raise InputError(
@@ -128,36 +129,41 @@ class PreparedCurve:
 def prepare_curve(
     curve: Curve, *, options: Preparation | None = None, is_finite: bool = False
 ) -> PreparedCurve:
-    """Set the origin, cut, find the load path and thin. The stresses are readings, not averages."""
+    """Set the origin, trim, find the load path and thin it. Stresses are readings, not averages."""
     options = options or Preparation()
     notes = list(curve.notes)
     timed = options.strain_rate is None
     warnings = list(curve.warnings)
-    record, lead = _from_start(_complete_rows(curve, options), curve, options, notes)
+    record, initial_strain = _from_start(_complete_rows(curve, options), curve, options, notes)
     record = _with_loading(record, curve, options, notes)
     start = _at_least_two(record.within(options.max_strain), curve)
-    if is_finite and len(early := start.within(_SMALL_STRAIN)) > 2 and elastic_line(early):
-        start = early
+    if is_finite:
+        early = start.within(_SMALL_STRAIN)
+        if len(early) > 2 and elastic_line(early):
+            start = early
     line = elastic_line(start)
     if line is None or runs_against_load(start):
         raise InputError(f"{curve.path}: {_NO_LOADING}")
     shift, first = _origin(start, line, options, notes, warnings)
     record = replace(record, strain=record.strain + shift)[first:]
     if options.modulus is not None:
-        stretch = record.stress * (1 / line.modulus - 1 / options.modulus)
-        record = replace(record, strain=record.strain - stretch)
+        machine_strain = record.stress * (1 / line.modulus - 1 / options.modulus)
+        record = replace(record, strain=record.strain - machine_strain)
         notes.append(f"Corrected the strain for a recorded slope of {line.modulus / 1e3:.3g} GPa.")
         line = line._replace(modulus=options.modulus)
     # A last row at the bound itself is admitted, whatever the rounding or a late start's preload.
-    bound = options.max_strain * (1 + 1e-6) + (abs(shift) if lead else 0)
-    warnings += _lost_cycles(record, bound)
-    end = None if options.end_time is not None else end_of_test(record, line.modulus)
-    if end is None and is_finite and options.end_time is None:
-        end = largest_force(record, _SMALL_STRAIN)
+    bound = options.max_strain * (1 + 1e-6) + (abs(shift) if initial_strain else 0)
+    warnings += _cut_cycle_warnings(record, bound)
+    end = None
+    if options.end_time is None:
+        end = end_of_test(record, line.modulus)
+        if end is None and is_finite:
+            end = largest_force(record, _SMALL_STRAIN)
     record = _at_least_two(_cut(record, curve, end, bound, notes), curve)
     record = _at_least_two(_before_gap(record, curve, timed, warnings), curve)
-    notes += _remarks(curve, record, line.modulus, options)
-    notes += [] if is_finite else _on_small_strain(curve, record)
+    notes += _summary_notes(curve, record, line.modulus, options)
+    if not is_finite:
+        notes += _small_strain_notes(curve, record)
     if timed:
         record = _at_least_two(_forward_in_time(record, curve), curve)
     creeps = is_held(record.clock, np.abs(record.stress) / np.abs(record.stress).max())
@@ -181,7 +187,7 @@ def prepare_curve(
         row=record.row[kept],
         first_row=int(record.row[0]),
         modulus=line.modulus,
-        strain_shift=shift - lead,
+        strain_shift=shift - initial_strain,
         notes=tuple(notes),
         warnings=tuple(warnings),
     )
@@ -196,40 +202,43 @@ def _complete_rows(curve: Curve, options: Preparation) -> Record:
     clock = curve.time if timed and curve.time is not None else rows.astype(float)
     keep = np.isfinite(clock + curve.strain + curve.stress)
     for key, is_inside in (("start_time", np.greater_equal), ("end_time", np.less_equal)):
-        if (bound := getattr(options, key)) is not None:
-            if curve.time is None:
-                raise InputError(f"{curve.path}: curve.{key} is set, but the file records no time")
-            keep &= is_inside(curve.time, bound)
-            if keep.sum() < 2:
-                span = f"{np.nanmin(curve.time):g} to {np.nanmax(curve.time):g} s"
-                raise InputError(f"{curve.path}: curve.{key} leaves no test; the record is {span}")
+        bound = getattr(options, key)
+        if bound is None:
+            continue
+        if curve.time is None:
+            raise InputError(f"{curve.path}: curve.{key} is set, but the file records no time")
+        keep &= is_inside(curve.time, bound)
+        if keep.sum() < 2:
+            span = f"{np.nanmin(curve.time):g} to {np.nanmax(curve.time):g} s"
+            raise InputError(f"{curve.path}: curve.{key} leaves no test; the record is {span}")
     return _at_least_two(Record(rows, clock, curve.strain, curve.stress)[keep], curve)
 
 
 def _from_start(
     record: Record, curve: Curve, options: Preparation, notes: list[str]
 ) -> tuple[Record, float]:
-    """The record from the test's start, with its strain counted from there, and that strain."""
+    """The record from the start of the test with its strain zeroed, and the strain subtracted."""
     first = start_of_test(record) if options.start_time is None else 0
     if not first and options.start_time is None:
         return record, 0.0
     row = record.row[first]
-    lead = float(record.strain[first])
+    initial_strain = float(record.strain[first])
     when = "" if curve.time is None else f", at {curve.time[row]:g} s"
     notes.append(
-        f"The test starts on line {curve.line[row]}{when}. The strain of {lead:.2%} until then is "
-        "taken for slack or heating, and left out. curve.start_time sets another start."
+        f"The test starts on line {curve.line[row]}{when}. The strain of {initial_strain:.2%} "
+        "until then is taken for slack or heating, and left out. curve.start_time sets another "
+        "start."
     )
-    return replace(record, strain=record.strain - lead)[first:], lead
+    return replace(record, strain=record.strain - initial_strain)[first:], initial_strain
 
 
 def _with_loading(record: Record, curve: Curve, options: Preparation, notes: list[str]) -> Record:
-    """A creep record that starts under its full load gets a first row at no load."""
-    # Rows after a rupture or an unload do not count, and the median looks past the first of them.
-    held = np.abs(record.until(record.stress * record.stress[0] < record.stress[0] ** 2 / 2).stress)
-    is_creep = (
-        len(held) > 1 and min(held[0], np.median(held)) > (1 - IDLE) * abs(record.stress).max()
-    )
+    """Prepend an unloaded row to a creep record that starts under its full load."""
+    # Rows after a rupture or an unload are excluded. The median ignores the start of that drop.
+    is_unloaded = record.stress * record.stress[0] < record.stress[0] ** 2 / 2
+    held = np.abs(record.until(is_unloaded).stress)
+    full_load = (1 - IDLE) * np.abs(record.stress).max()
+    is_creep = len(held) > 1 and min(held[0], np.median(held)) > full_load
     if options.loading_time is None:
         if is_creep:
             raise InputError(f"{curve.path}: {_CREEP}")
@@ -265,12 +274,15 @@ def _at_least_two(record: Record, curve: Curve) -> Record:
 
 
 def _before_gap(record: Record, curve: Curve, timed: bool, warnings: list[str]) -> Record:
-    """A logger that keeps only some cycles leaves out the hardening between them."""
+    """Cut the record at its first missing cycles or rows, whose hardening would be lost."""
     if curve.cycle is not None:
         cycle = curve.cycle[record.row]
         if cycle[0] > 1:
-            warnings.append(f"The record starts at cycle {cycle[0]:g}, but the model starts fresh.")
-        if len(jumps := np.flatnonzero(np.diff(cycle) > 1)):
+            warnings.append(
+                f"The record starts at cycle {cycle[0]:g}, but the model starts undeformed."
+            )
+        jumps = np.flatnonzero(np.diff(cycle) > 1)
+        if len(jumps):
             last = jumps[0]
             warnings.append(
                 f"The record jumps from cycle {cycle[last]:g} to {cycle[last + 1]:g} after line "
@@ -280,14 +292,18 @@ def _before_gap(record: Record, curve: Curve, timed: bool, warnings: list[str]) 
     if not timed or len(record) < 4:
         return record
     rows, could_hold = gaps_in_time(record)
-    for row in [*rows[could_hold & (np.cumsum(~could_hold) == 0)][:1], *rows[~could_hold][:1]]:
-        start, end = record.clock[row : row + 2]
-        gap = f"Nothing is recorded from {start:g} to {end:g} s"
-        if row in rows[could_hold]:
-            warnings.append(f"{gap}. It is simulated; if rows are missing, set curve.end_time.")
-        else:
-            warnings.append(f"{gap}, while the stress grew, so the record is used only that far.")
-            record = record[: row + 1]
+
+    def describe_gap(row: int) -> str:
+        return f"Nothing is recorded from {record.clock[row]:g} to {record.clock[row + 1]:g} s"
+
+    if len(rows) and could_hold[0]:
+        gap = describe_gap(rows[0])
+        warnings.append(f"{gap}. It is simulated; if rows are missing, set curve.end_time.")
+    if not could_hold.all():
+        row = rows[could_hold.argmin()]
+        gap = describe_gap(row)
+        warnings.append(f"{gap}, while the stress grew, so the record is used only that far.")
+        record = record[: row + 1]
     return record
 
 
@@ -298,7 +314,7 @@ def _origin(
     strain = record.strain
     stress = record.stress
     peak = np.abs(record.stress).max()
-    idle = np.flatnonzero((np.abs(stress) <= IDLE * peak) & (risen(stress) < LOADED))
+    idle = np.flatnonzero((np.abs(stress) <= IDLE * peak) & (loading_progress(stress) < LOADED))
     first = int(idle[-1]) if idle.size else 0
     shift = 0.0
     if options.remove_toe:
@@ -317,13 +333,9 @@ def _origin(
 
 
 def _cut(
-    record: Record,
-    curve: Curve,
-    end: tuple[int, str] | None,
-    bound: float,
-    notes: list[str],
+    record: Record, curve: Curve, end: tuple[int, str] | None, bound: float, notes: list[str]
 ) -> Record:
-    """Up to the largest strain, or to the peak stress of a specimen that failed before it."""
+    """The record up to the strain `bound`, or to the peak stress if the specimen failed earlier."""
     used = record.until(np.abs(record.strain) > bound)
     if len(used) < 2 or end is None or end[0] >= len(used) - 1:
         return used
@@ -334,17 +346,19 @@ def _cut(
     return used[: end[0] + 1]
 
 
-def _lost_cycles(record: Record, bound: float) -> list[str]:
-    """A test that cycles at the bound itself would be cut at its first overshoot."""
+def _cut_cycle_warnings(record: Record, bound: float) -> list[str]:
+    """Warn if cycles reverse just beyond the strain `bound`, since they are then cut off."""
     near = record.until(np.abs(record.strain) > _OVERSHOOT * bound)
     rest = near[len(near.until(np.abs(near.strain) > bound)) :]
     if not len(rest) or not (rest.stress * rest.stress[0] < -LOADED * rest.stress[0] ** 2).any():
         return []
-    tip = math.ceil(1e3 * np.abs(rest.strain).max()) / 1e3
-    return [f"The load reverses just beyond curve.max_strain; raise that to {tip:g} to fit this."]
+    amplitude = math.ceil(1e3 * np.abs(rest.strain).max()) / 1e3
+    return [
+        f"The load reverses just beyond curve.max_strain; raise that to {amplitude:g} to fit this."
+    ]
 
 
-def _remarks(curve: Curve, used: Record, modulus: float, options: Preparation) -> list[str]:
+def _summary_notes(curve: Curve, used: Record, modulus: float, options: Preparation) -> list[str]:
     reached = np.abs(used.strain).max()
     whole = np.nanmax(np.abs(curve.strain))
     rows = len(np.unique(used.row))  # An added loading repeats the first row's index.
@@ -362,7 +376,7 @@ def _remarks(curve: Curve, used: Record, modulus: float, options: Preparation) -
     return notes
 
 
-def _on_small_strain(curve: Curve, used: Record) -> list[str]:
+def _small_strain_notes(curve: Curve, used: Record) -> list[str]:
     if max(np.abs(used.strain).max(), np.nanmax(np.abs(curve.strain))) <= _SMALL_STRAIN:
         return []
     return [
@@ -386,11 +400,13 @@ def _on_path(
 ) -> tuple[Floats, Floats, Mask]:
     """Each row's time (NaN if off the path) and strain on the path, and whether it is a corner.
 
-    A moving row keeps its strain and takes the time at which the path reaches it. The other way
-    round, a slight unevenness of rate would become an error of modulus × strain in the stress.
+    Outside holds, a row keeps its strain and takes the time at which the path reaches it. Keeping
+    its time instead would make any unevenness of rate an error of modulus × strain in the stress.
     """
     while len(corners) > 2 and levels[0] == levels[1] and levels[0] * levels[2] <= 0:
-        corners, levels = corners[1:], levels[1:]  # Waiting before the test.
+        # The machine waited before the test.
+        corners = corners[1:]
+        levels = levels[1:]
     times = record.clock[corners] - record.clock[corners[0]]
     if strain_rate is not None:
         times = np.append(0.0, np.abs(np.diff(levels)).cumsum()) / strain_rate
@@ -400,11 +416,13 @@ def _on_path(
         rows = slice(start + 1, end)
         step = levels[index + 1] - levels[index]
         if step:
-            share = (strain[rows] - levels[index]) / step
+            fraction = (strain[rows] - levels[index]) / step
         else:
-            share = (record.clock[rows] - record.clock[start]) / (times[index + 1] - times[index])
+            fraction = (record.clock[rows] - record.clock[start]) / (
+                times[index + 1] - times[index]
+            )
             strain[rows] = levels[index]
-        inside = np.where((share > 0) & (share < 1), share, np.nan)
+        inside = np.where((fraction > 0) & (fraction < 1), fraction, np.nan)
         time[rows] = times[index] + inside * (times[index + 1] - times[index])
     time[corners] = times
     strain[corners] = levels
@@ -418,13 +436,13 @@ def _on_path(
 
 
 def _points(levels: Floats, stated: int | None, warnings: list[str]) -> int:
-    """How many to keep, given the strain at each corner."""
+    """The number of points to keep, given the strain at each corner."""
     steps = np.diff(levels)
     legs = 1 + np.count_nonzero(np.diff(np.sign(steps[steps != 0])))
     needed = _POINTS_PER_LEG * int(legs)
     if stated and legs > 1 and 2 * stated < needed:
         warnings.append(
-            f"curve.points = {stated} leaves few readings round the yield of its {legs} legs; "
+            f"curve.points = {stated} leaves few readings near yield in its {legs} half cycles; "
             f"raise it to {needed}, or remove it."
         )
     return stated or max(_POINTS, needed)
@@ -434,6 +452,6 @@ def _knee_strain(record: Record, modulus: float) -> float:
     """The elastic strain at which flow begins."""
     plastic = record.strain - record.stress / modulus
     elastic = record.until(np.abs(plastic - plastic[0]) > _KNEE_OFFSET)
-    # Noise can fake an early knee; no curve hardens tenfold within a few percent.
+    # Noise can mimic an early knee, but no curve hardens tenfold within a few percent.
     stress = max(np.abs(elastic.stress).max(), np.abs(record.stress).max() / 10)
     return float(stress / modulus + _KNEE_OFFSET)

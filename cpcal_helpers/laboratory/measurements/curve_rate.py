@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cpcal_helpers.common.arrays import Floats
+from cpcal_helpers.laboratory.measurements.curve_record import first_loaded_row
 
-# The plastic strains of early flow. A later change of rate is the test's design.
+# The range of plastic strain that counts as early flow. A later change of rate is deliberate.
 _FLOW = (1e-3, 6e-3)
-# The specimen is elastic up to this share of the stress at which that flow begins.
+# The specimen is elastic up to this fraction of the stress at which that flow begins.
 _ELASTIC = 0.7
 # At m = 20, these ratios of rates are 6% and 2% in stress.
 _JUMP = 3.0
@@ -28,27 +29,29 @@ class Rates(NamedTuple):
 
 
 def rates_of(time: Floats, strain: Floats, stress: Floats, modulus: float) -> Rates | None:
-    """Of the first loading through these points. None if they do not show both."""
-    sign = np.sign(stress[(np.abs(stress) >= np.abs(stress).max() / 4).argmax()])
-    # Each interval counts by the new ground that it gains, so holds and unloads hardly do.
-    highest, plastic = np.maximum.accumulate(
-        sign * np.array([stress, strain - stress / modulus]), 1
-    )
+    """The weighted median strain rates of the first loading. None unless both ranges occur."""
+    sign = np.sign(stress[first_loaded_row(stress)])
+    # Weight each interval by how far it raises the running maximum, so holds and unloads drop out.
+    highest = np.maximum.accumulate(sign * stress)
+    plastic = np.maximum.accumulate(sign * (strain - stress / modulus))
     limit = _ELASTIC * highest[(plastic >= _FLOW[0]).argmax()]
-    gains = np.diff([highest.clip(max=limit), plastic.clip(*_FLOW)])
+    weights = np.diff([highest.clip(max=limit), plastic.clip(*_FLOW)])
     with np.errstate(divide="ignore", invalid="ignore"):
         rates = sign * np.diff(strain) / np.diff(time)
     timed = np.isfinite(rates)
-    if not (gains[:, timed].sum(axis=1) > 0).all():
+    if not (weights[:, timed].sum(axis=1) > 0).all():
         return None
     medians = [
-        np.quantile(rates[timed], 0.5, weights=w[timed], method="inverted_cdf") for w in gains
+        np.quantile(rates[timed], 0.5, weights=w[timed], method="inverted_cdf") for w in weights
     ]
     return Rates(*map(float, medians)) if min(medians) > 0 else None
 
 
 def rate_faults(recorded: Rates, followed: Rates, *, m: float, is_fitted: bool) -> Iterator[str]:
-    """What a jump at yield does to a fit on the `followed` path, at the rate exponent `m`."""
+    """Warnings on how a jump in rate at yield biases a fit, at the rate exponent `m`.
+
+    `followed` has the rates of the load path that is simulated.
+    """
     if recorded.jump < _JUMP:
         return
     jump = (
@@ -68,6 +71,6 @@ def rate_faults(recorded: Rates, followed: Rates, *, m: float, is_fitted: bool) 
         yield (
             f"{jump} The load path follows it. At m = {m:.3g} that alone raises the flow stress by "
             f"{recorded.jump ** (1 / m) - 1:.0%}, which looks like hardening, so the fitted "
-            f"strengths depend on m. {remedy}; or, if the metal hardly feels the rate, set "
+            f"strengths depend on m. {remedy}; or, if the metal is nearly rate-insensitive, set "
             f"curve.strain_rate = {recorded.flow:.2g}."
         )

@@ -1,4 +1,4 @@
-"""A stretch of a testing machine's record, and its elastic line."""
+"""A range of rows of a testing machine's record, and its elastic line."""
 
 import math
 from dataclasses import dataclass
@@ -8,17 +8,18 @@ import numpy as np
 
 from cpcal_helpers.common.arrays import Floats, Integers, Mask
 
-# A stress below the first share of the peak is no load, and one above the second is a real one.
+# Fractions of the peak stress: below the first the specimen is unloaded, above the second loaded.
 IDLE = 0.05
 LOADED = 0.25
-# The elastic slope is the steepest over windows of this share of the peak stress, from these on.
+# The elastic slope is the steepest fit over windows of stress. Their width and starts are fractions
+# of the peak.
 _WINDOW = 0.25
 _WINDOW_STARTS = np.arange(0.0, 0.51, 0.05)
 
 
 @dataclass(frozen=True)
 class Record:
-    """(n,) each: the index in the `Curve`, the time or row number, the strain, and MPa."""
+    """Four (n,) arrays: index in the `Curve`, time or row number, strain, and stress in MPa."""
 
     row: Integers
     clock: Floats
@@ -45,26 +46,31 @@ class ElasticLine(NamedTuple):
     first_row: int
 
 
-def risen(stress: Floats) -> Floats:
-    """(n,), the highest stress so far in the first direction of loading, as a share of its peak."""
-    size = np.abs(stress)
-    direction = np.sign(stress[(size >= LOADED * size.max()).argmax()])
+def first_loaded_row(stress: Floats) -> int:
+    """The first row under a real load, whose sign is the direction of the first loading."""
+    return int((np.abs(stress) >= LOADED * np.abs(stress).max()).argmax())
+
+
+def loading_progress(stress: Floats) -> Floats:
+    """(n,), the running maximum of stress in the first loading direction, relative to its peak."""
+    direction = np.sign(stress[first_loaded_row(stress)])
     highest = np.maximum.accumulate(direction * stress)
     return highest / highest[-1] if highest[-1] > 0 else highest
 
 
 def elastic_line(record: Record) -> ElasticLine | None:
     """The steepest part of the first loading. None if the stress does not rise with the strain."""
-    share = risen(record.stress)
+    progress = loading_progress(record.stress)
     lines = []
     for start in _WINDOW_STARTS:
-        first = max(int(np.searchsorted(share, start, side="right")) - 1, 0)
-        last = max(int(np.searchsorted(share, start + _WINDOW)), first + 1)
-        part = record[first : last + 1]
+        first = max(int(np.searchsorted(progress, start, side="right")) - 1, 0)
+        last = max(int(np.searchsorted(progress, start + _WINDOW)), first + 1)
+        window = record[first : last + 1]
         # The strain is the noisier signal, so it is the one regressed.
-        stress = part.stress - part.stress.mean()
-        covariance = float(stress @ (part.strain - part.strain.mean()))
-        if covariance > 0 and 0 < (modulus := float(stress @ stress) / covariance) < math.inf:
-            zero = float(part.strain.mean() - part.stress.mean() / modulus)
+        stress = window.stress - window.stress.mean()
+        covariance = float(stress @ (window.strain - window.strain.mean()))
+        modulus = float(stress @ stress) / covariance if covariance > 0 else 0.0
+        if 0 < modulus < math.inf:
+            zero = float(window.strain.mean() - window.stress.mean() / modulus)
             lines.append(ElasticLine(modulus, zero, first))
     return max(lines, default=None)

@@ -1,4 +1,4 @@
-"""The few readings of a long record that carry its shape."""
+"""Thin a long record to the few readings that define its shape."""
 
 from itertools import pairwise
 
@@ -6,16 +6,17 @@ import numpy as np
 
 from cpcal_helpers.common.arrays import Floats, Integers, Mask
 
-# Points lie evenly within a third of the knee's strain on either side of it, and ever wider beyond.
+# Points are evenly spaced within this fraction of the knee's strain from it, and sparser beyond.
 _KNEE_WIDTH = 1 / 3
-# Stress relaxes with the logarithm of time, so points in a hold follow that from this share of it.
+# Stress relaxes with log(time), so points in a hold are spaced logarithmically from this fraction
+# of its duration on.
 _HOLD_START = 1 / 30
 # A hold gets about a third of the points of a loading through yield.
 _HOLD_WEIGHT = 0.5
 
 
 def thin(time: Floats, strain: Floats, is_corner: Mask, knee: float, points: int) -> Integers:
-    """The rows to keep, in order of time: the corners, and others gathered round yield.
+    """The rows to keep, in order of time: the corners, and others concentrated around yield.
 
     Args:
         time, strain, is_corner: (n,), each row's place on the path. Time is NaN off the path.
@@ -38,24 +39,24 @@ def thin(time: Floats, strain: Floats, is_corner: Mask, knee: float, points: int
 
 
 def _progress(time: Floats, strain: Floats, corners: Integers, knee: float) -> Floats:
-    """(n,), increasing: fastest at the knee after each reversal, and at the start of each hold."""
+    """(n,), a measure along the path that grows fastest at each knee and early in each hold."""
     time = np.append(0.0, time)
     strain = np.append(0.0, strain)
     progress = np.zeros(len(time))
     direction = 0.0
-    turned_at = 0.0
+    reversal_strain = 0.0
     to_knee = knee
     for start, end in pairwise([0, *(corners + 1)]):
         rows = slice(start, end + 1)
         heading = np.sign(strain[end] - strain[start])
         if heading * direction < 0:
-            turned_at = strain[start]
+            reversal_strain = strain[start]
             to_knee = 2 * knee
         if heading:
             direction = heading
-            gain = np.arcsinh((np.abs(strain[rows] - turned_at) / to_knee - 1) / _KNEE_WIDTH)
+            gain = np.arcsinh((np.abs(strain[rows] - reversal_strain) / to_knee - 1) / _KNEE_WIDTH)
         else:
-            share = (time[rows] - time[start]) / (time[end] - time[start])
-            gain = _HOLD_WEIGHT * np.log1p(share / _HOLD_START)
+            fraction = (time[rows] - time[start]) / (time[end] - time[start])
+            gain = _HOLD_WEIGHT * np.log1p(fraction / _HOLD_START)
         progress[rows] = progress[start] + np.abs(gain - gain[0])
     return progress[1:]

@@ -1,8 +1,7 @@
-"""Tell which grain of a table is which grain of the cell, by orientation, position and id."""
+"""Match a table's grains to those of the simulated polycrystal, by orientation, position and id."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,33 +11,30 @@ from scipy.spatial.transform import Rotation
 from cpcal_helpers.common.arrays import Floats, Integers, Mask
 from cpcal_helpers.common.errors import InputError
 from cpcal_helpers.laboratory.measurements.centroids import grain_spacing
+from cpcal_helpers.laboratory.symmetry import misorientation_angles, symmetries
 
-# A match must be this many times closer than any rival for either grain.
-_LEAD = 2.0
-# Fewer pairs cannot tell a shift of the specimen, or a stable numbering, from chance.
-_LEAST_PAIRS = 5
-# Ids are stable if this share of the pairs agree in them. Some pairs are wrong, and some fits too.
-_STABLE = 0.8
-# Degrees. No grain turns so far in a step, and under 1% of unrelated cubic grains are so alike.
-_MAX_TURN = 10.0
-
-
-@cache
-def symmetries(symmetry: str) -> Rotation:
-    """The rotations that leave a "cubic" or "hexagonal" crystal as it is."""
-    return Rotation.create_group({"cubic": "O", "hexagonal": "D6"}[symmetry])
+# A match must be this many times closer than the next candidate of either grain.
+_AMBIGUITY_RATIO = 2.0
+# Fewer pairs cannot distinguish a shift of the specimen, or a stable numbering, from chance.
+_MIN_PAIRS = 5
+# Ids are stable if this fraction of the pairs agree in them. Some pairs and some fits are wrong.
+_STABLE_FRACTION = 0.8
+# Degrees. No lattice rotates this far in one load step, and under 1% of unrelated cubic grains are
+# this close in orientation.
+_MAX_LATTICE_ROTATION = 10.0
 
 
-def alike(
+def similar_orientations(
     first: Floats, second: Floats, symmetry: str, angle: float
 ) -> tuple[Integers, Integers, Floats]:
-    """The places of all pairs of (n, 3, 3) and (m, 3, 3) rotations within an angle, and theirs.
+    """All pairs of (n, 3, 3) and (m, 3, 3) orientations within `angle`: both indices, and angles.
 
-    Angles are in degrees. Rotations θ apart have quaternions 2 sin(θ/4) apart.
+    Angles are in degrees. The search is by k-d trees of the quaternions of all symmetric variants,
+    since rotations θ apart have quaternions 2 sin(θ/4) apart.
     """
-    own = Rotation.from_matrix(first)
+    rotations = Rotation.from_matrix(first)
     group = symmetries(symmetry)
-    variants = np.stack([(own * group[n]).as_quat() for n in range(len(group))], axis=1)
+    variants = np.stack([(rotations * group[n]).as_quat() for n in range(len(group))], axis=1)
     others = Rotation.from_matrix(second).as_quat()
     pairs = KDTree(variants.reshape(-1, 4), balanced_tree=False).sparse_distance_matrix(
         KDTree(np.vstack([others, -others])),
@@ -54,11 +50,12 @@ class Matches:
     """Pairs of a known grain and a table's row.
 
     Attributes:
-        known, row: (k,), their places.
+        known, row: (k,), their indices.
         angle: (k,), the misorientation in degrees.
         shift: (3,), how far the table as a whole has moved; None if positions were not used.
-        agreement: the share of the pairs by orientation and position that agree in id, or NaN.
-        by_id, turned: the pairs that ids gave, and those refused for their misorientation.
+        agreement: the fraction of the pairs by orientation and position that agree in id, or NaN.
+        by_id: the number of pairs that were matched by id.
+        refused_ids: the number of pairs by id that were refused for their misorientation.
     """
 
     known: Integers
@@ -67,11 +64,13 @@ class Matches:
     shift: Floats | None
     agreement: float
     by_id: int
-    turned: int
+    refused_ids: int
 
 
 class Tracker:
-    """Follows grains from table to table. Grains turn under load, so each is sought as last seen.
+    """Tracks grains from table to table, as mutual nearest neighbours that pass a ratio test.
+
+    Lattices rotate under load, so each grain is sought at its last measured orientation.
 
     Args:
         crystal_to_sample: (n, 3, 3).
@@ -79,7 +78,7 @@ class Tracker:
         symmetry: (n,), "cubic" or "hexagonal".
         max_angle: degrees.
         max_distance: by default, the spacing of the grains.
-        ids: (n,), which the first table may or may not share.
+        ids: (n,), which the first table may or may not use too.
     """
 
     def __init__(
@@ -101,7 +100,7 @@ class Tracker:
 
     @property
     def chance(self) -> float:
-        """The expected number of known grains that resemble a random orientation."""
+        """The expected number of known grains within `max_angle` of a random orientation."""
         angle = np.radians(self._max_angle)
         variants = sum(len(symmetries(name)) for name in self._symmetry)
         return float(variants * (angle - np.sin(angle)) / np.pi)
@@ -114,7 +113,7 @@ class Tracker:
         *,
         trust_ids: bool = False,
     ) -> Matches:
-        """The pairs that leave no doubt, for a table's (m, 3, 3) rotations and (m, 3) centroids.
+        """The unambiguous pairs, for a table's (m, 3, 3) rotations and (m, 3) centroids.
 
         `row_of` has the row of each id. Ids count if they prove stable, or with `trust_ids`.
         """
@@ -124,15 +123,16 @@ class Tracker:
         known, row, shift = self._nearest(crystal_to_sample, centroids)
         partner[known] = row
 
-        namesake = np.full(len(partner), -1)
-        namesake[[*self._id_of]] = [row_of.get(name, -1) for name in self._id_of.values()]
-        agree = (partner == namesake)[(partner >= 0) & (namesake >= 0)]
-        agreement = float(agree.mean()) if len(agree) >= _LEAST_PAIRS else np.nan
-        by_id = turned = 0
-        if trust_ids or agreement >= _STABLE:
-            known, turned = self._namesakes(crystal_to_sample, namesake)
-            partner[np.isin(partner, namesake[known])] = -1
-            partner[known] = namesake[known]
+        row_by_id = np.full(len(partner), -1)
+        row_by_id[[*self._id_of]] = [row_of.get(name, -1) for name in self._id_of.values()]
+        agree = (partner == row_by_id)[(partner >= 0) & (row_by_id >= 0)]
+        agreement = float(agree.mean()) if len(agree) >= _MIN_PAIRS else np.nan
+        by_id = 0
+        refused_ids = 0
+        if trust_ids or agreement >= _STABLE_FRACTION:
+            known, refused_ids = self._match_by_id(crystal_to_sample, row_by_id)
+            partner[np.isin(partner, row_by_id[known])] = -1
+            partner[known] = row_by_id[known]
             by_id = len(known)
         else:
             self._id_of = {}
@@ -141,11 +141,13 @@ class Tracker:
         row = partner[known]
         angle = self._angles(known, crystal_to_sample[row])
         self._rotations[known] = crystal_to_sample[row]
-        self._centroids += 0 if shift is None else shift
+        if shift is not None:
+            self._centroids += shift
         seen = np.isfinite(centroids[row]).all(axis=1)
         self._centroids[known[seen]] = centroids[row[seen]]
-        id_in = {place: name for name, place in row_of.items()}
-        self._id_of = {k: id_in[partner[k]] for k in known.tolist() if id_in} | self._id_of
+        if row_of:
+            id_of_row = {index: grain_id for grain_id, index in row_of.items()}
+            self._id_of = {k: id_of_row[partner[k]] for k in known.tolist()} | self._id_of
         return Matches(
             known=known,
             row=row,
@@ -153,7 +155,7 @@ class Tracker:
             shift=shift,
             agreement=agreement,
             by_id=by_id,
-            turned=turned,
+            refused_ids=refused_ids,
         )
 
     def _nearest(
@@ -162,29 +164,38 @@ class Tracker:
         """The pairs by orientation and position, and the table's shift."""
         found = []
         for name in np.unique(self._symmetry):
-            own = np.flatnonzero(self._symmetry == name)
-            place, *rest = alike(self._rotations[own], crystal_to_sample, name, self._max_angle)
-            found.append((own[place], *rest))
+            members = np.flatnonzero(self._symmetry == name)
+            index, row, angle = similar_orientations(
+                self._rotations[members], crystal_to_sample, name, self._max_angle
+            )
+            found.append((members[index], row, angle))
         known, row, angle = map(np.concatenate, zip(*found, strict=True))
         offset = centroids[row] - self._centroids[known]
         shift = None
-        placed = np.isfinite(offset).all(axis=1)
+        has_position = np.isfinite(offset).all(axis=1)
         distance = np.zeros(len(known))
-        if placed.any():
-            sure = placed & _beyond_doubt(known, row, angle)
-            shift = np.median(offset[sure], 0) if sure.sum() >= _LEAST_PAIRS else np.zeros(3)
-            reach = self._max_distance or grain_spacing(self._centroids)
-            distance[placed] = np.linalg.norm(offset[placed] - shift, axis=1) / reach
+        if has_position.any():
+            unambiguous = has_position & _is_unambiguous(known, row, angle)
+            shift = (
+                np.median(offset[unambiguous], 0)
+                if unambiguous.sum() >= _MIN_PAIRS
+                else np.zeros(3)
+            )
+            max_distance = self._max_distance or grain_spacing(self._centroids)
+            distance[has_position] = (
+                np.linalg.norm(offset[has_position] - shift, axis=1) / max_distance
+            )
         near = np.flatnonzero(distance <= 1)
         cost = np.hypot(angle / self._max_angle, distance)
-        kept = near[_beyond_doubt(known[near], row[near], cost[near])]
+        kept = near[_is_unambiguous(known[near], row[near], cost[near])]
         return known[kept], row[kept], shift
 
-    def _namesakes(self, crystal_to_sample: Floats, namesake: Integers) -> tuple[Integers, int]:
-        """The known grains that the row with their id can be, and how many it cannot."""
-        known = np.flatnonzero(namesake >= 0)
-        angle = self._angles(known, crystal_to_sample[namesake[known]])
-        near = angle <= (limit := max(_MAX_TURN, self._max_angle))
+    def _match_by_id(self, crystal_to_sample: Floats, row_by_id: Integers) -> tuple[Integers, int]:
+        """The known grains whose id has a similar orientation, and the number of the others."""
+        known = np.flatnonzero(row_by_id >= 0)
+        angle = self._angles(known, crystal_to_sample[row_by_id[known]])
+        limit = max(_MAX_LATTICE_ROTATION, self._max_angle)
+        near = angle <= limit
         if 2 * near.sum() <= len(known):
             raise InputError(
                 f"only {near.sum()} of the {len(known)} grains with a known id lie within "
@@ -192,25 +203,24 @@ class Tracker:
                 "grains.match_ids = false"
             )
         known = known[near]
-        return known[_beyond_doubt(known, namesake[known], angle[near])], int((~near).sum())
+        return known[_is_unambiguous(known, row_by_id[known], angle[near])], int((~near).sum())
 
     def _angles(self, known: Integers, crystal_to_sample: Floats) -> Floats:
-        """The misorientation of each known grain from its own one of the rotations, in degrees."""
-        between = self._rotations[known].mT @ crystal_to_sample
-        cosine = np.ones(len(known))
+        """The misorientation in degrees between each known grain and its partner's rotation."""
+        relative = self._rotations[known].mT @ crystal_to_sample
+        angles = np.zeros(len(known))
         for name in np.unique(self._symmetry[known]):
-            own = self._symmetry[known] == name
-            products = Rotation.from_matrix(between[own]).as_quat() @ symmetries(name).as_quat().T
-            cosine[own] = np.abs(products).max(axis=1)
-        return np.degrees(2 * np.arccos(cosine.clip(max=1)))
+            members = self._symmetry[known] == name
+            angles[members] = misorientation_angles(Rotation.from_matrix(relative[members]), name)
+        return angles
 
 
-def _beyond_doubt(known: Integers, row: Integers, cost: Floats) -> Mask:
-    """Whether each pair is by far the best for both of its grains."""
+def _is_unambiguous(known: Integers, row: Integers, cost: Floats) -> Mask:
+    """The ratio test: whether each pair is clearly the best for both of its grains."""
     clear = np.ones(len(cost), bool)
-    for owner in (known, row):
-        best = np.full(owner.max(initial=0) + 1, np.inf)
-        np.minimum.at(best, owner, cost)
-        contends = cost <= _LEAD * best[owner] + 1e-9
-        clear &= contends & (np.bincount(owner, contends)[owner] == 1)
+    for grain in (known, row):
+        best = np.full(grain.max(initial=0) + 1, np.inf)
+        np.minimum.at(best, grain, cost)
+        is_contender = cost <= _AMBIGUITY_RATIO * best[grain] + 1e-9
+        clear &= is_contender & (np.bincount(grain, is_contender)[grain] == 1)
     return clear
