@@ -152,8 +152,11 @@ def test_other_grain_tables(name):
     np.testing.assert_allclose(facts["mean_strain"], MEAN_STRAIN, atol=2e-7)
     extent = [[-159.07, -141.47, -163.66], [100.89, 172.59, 168.43]]
     np.testing.assert_allclose(facts["extent"], extent, atol=0.01)
-    rotations = (read_grain_table(FAULTS / n).crystal_to_sample for n in (name, "old_grains.out"))
-    np.testing.assert_allclose(*rotations, atol=2e-6)
+    # All three files describe the same grains, and the .gff lists their matrices as they are.
+    written = np.genfromtxt(FAULTS / "fitallb.gff", names=True)
+    expected = np.column_stack([written[f"U{i}{j}"] for i in "123" for j in "123"])
+    rotations = read_grain_table(FAULTS / name).crystal_to_sample
+    np.testing.assert_allclose(rotations.reshape(12, 9), expected, atol=2e-6)
 
 
 def test_a_column_added_amid_hexrds_is_passed_over(tmp_path):
@@ -168,18 +171,20 @@ def test_a_column_added_amid_hexrds_is_passed_over(tmp_path):
 @pytest.mark.parametrize("both", [False, True])
 def test_fitallbs_own_strains_are_in_the_crystals_frame(tmp_path, both):
     true = read_grain_table(FAULTS / "old_grains.out")
-    turn, pairs = true.crystal_to_sample, ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
-    own = (turn.mT @ true.strain[:, [[0, 5, 4], [5, 1, 3], [4, 3, 2]]] @ turn)[:, *pairs]
+    rotation, pairs = true.crystal_to_sample, ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
+    in_crystal = (rotation.mT @ true.strain[:, [[0, 5, 4], [5, 1, 3], [4, 3, 2]]] @ rotation)[
+        :, *pairs
+    ]
     strains = [f"eps{pair}" for pair in (11, 22, 33, 23, 13, 12)]
     names = (
         [f"U{i}{j}" for i in "123" for j in "123"] + strains + [f"{n}_s" for n in strains] * both
     )
-    table = np.hstack([turn.reshape(-1, 9), own, *[true.strain] * both])
+    table = np.hstack([rotation.reshape(-1, 9), in_crystal, *[true.strain] * both])
     np.savetxt(path := tmp_path / "g.gff", table, header=" ".join(names))
     np.testing.assert_allclose(read_grain_table(path).strain, true.strain, atol=1e-12)
     hexagonal = read_grain_table(path, options=GrainOptions(symmetry="hexagonal"))
     np.testing.assert_allclose(hexagonal.strain, true.strain, atol=1e-12)
-    cosines = np.einsum("nij,nij->nj", hexagonal.crystal_to_sample, turn)
+    cosines = np.einsum("nij,nij->nj", hexagonal.crystal_to_sample, rotation)
     np.testing.assert_allclose(cosines, np.tile([0.75**0.5, 0.75**0.5, 1], (12, 1)))
 
 
@@ -218,7 +223,7 @@ def test_a_kind_that_is_not_read_is_named(tmp_path, name, content, kind):
     is_texture = kind == "VPSC"
     assert not is_texture or inspect_file(path)["kind"] == "texture"
     for read in (inspect_file, read_curve, read_grain_table)[is_texture:]:
-        with pytest.raises(InputError, match=f"{kind}.*does not read") as error:
+        with pytest.raises(InputError, match=f"this is .*{kind}.*does not read") as error:
             read(path)
         assert "column" not in str(error.value)
 
@@ -227,7 +232,7 @@ def test_inspect_takes_several_files_and_goes_on_past_a_bad_one(capsys):
     names = ["map.ang", "absent.csv", "fitallb.gff"]
     assert main(["inspect", "--json", *(str(FAULTS / name) for name in names)]) == 2
     out, err = capsys.readouterr()
-    assert [each["kind"] for each in json.loads(out)] == ["microstructure", "grains"]
+    assert [facts["kind"] for facts in json.loads(out)] == ["microstructure", "grains"]
     assert "absent.csv: no such file" in err
 
 

@@ -32,10 +32,11 @@ def test_an_isotropic_crystal_gives_the_closed_form_in_any_direction():
     crystal = {key: v for key, v in ELASTIC.items() if key not in ("C11", "C12")} | moduli
     directions = {"z": 1, "x": 0, "[0.7071 0 0.7071]": 0.5}
     sections = [
-        {"reflections": ["311", "420"], "direction": each, "half_angle": 5}
-        for each in ("z", "transverse", [1, 0, 1])
+        {"reflections": ["311", "420"], "direction": direction, "half_angle": 5}
+        for direction in ("z", "transverse", [1, 0, 1])
     ]
     found = slopes(crystal, sections, microstructure=CELL)
+    assert len(found) == 2 * len(directions)
     cone = np.cos(np.radians(5))
     inside = (1 + cone + cone**2) / 3  # the mean of cos² over the cone
     for (_, direction), slope in found.items():
@@ -67,7 +68,10 @@ def test_an_anisotropic_one_lies_between_reuss_and_voigt_and_near_kroener(hkl):
         "Voigt": np.ones(2) / (shears @ [0.4, 0.6]),
         "Kröner": concentration(G) / G,
     }
-    axial = {k: 1 / 9 / K + own @ [1 - 3 * gamma, 3 * gamma] / 3 for k, own in compliances.items()}
+    axial = {
+        k: 1 / 9 / K + compliance @ [1 - 3 * gamma, 3 * gamma] / 3
+        for k, compliance in compliances.items()
+    }
     found = steel()[f"{{{hkl}}}", "z"]
     assert min(axial["Reuss"], axial["Voigt"]) < found < max(axial["Reuss"], axial["Voigt"])
     assert found == pytest.approx(axial["Kröner"], rel=0.04)
@@ -79,7 +83,7 @@ def test_it_is_the_mean_over_voxels_and_normals_of_a_plastic_cell():
     section = {"reflections": ["220"], "direction": [1, 2, 0], "half_angle": 12}
     cell, loading = CELL | {"spread": 0.4}, PULL | {"strain": [0.01]}
     study = Study(microstructure=cell, crystal=crystal, loading=loading, lattice_strains=section)
-    result, own = simulate(study, fields=True), study.cell.microstructure
+    result, microstructure = simulate(study, fields=True), study.cell.microstructure
     planes = {
         tuple(np.multiply(p, s))
         for p in permutations([1, 1, 0])
@@ -87,7 +91,7 @@ def test_it_is_the_mean_over_voxels_and_normals_of_a_plastic_cell():
     }
     C11, C12, C44 = (STEEL[key] for key in ("C11", "C12", "C44"))
     strains = []
-    rotations = own.crystal_to_sample[own.orientation.ravel()]
+    rotations = microstructure.crystal_to_sample[microstructure.orientation.ravel()]
     for R, stress in zip(rotations, result.fields["stress"].reshape(-1, 6), strict=True):
         s = R.T @ as_matrix(stress) @ R
         normal = np.linalg.solve(C12 + (C11 - C12) * np.eye(3), np.diag(s))
@@ -115,7 +119,7 @@ def test_a_hexagonal_crystal_has_its_own_compliance_along_each_normal():
     np.testing.assert_allclose(tilt, [61.38] * 6, atol=0.01)
 
 
-def test_at_finite_strain_the_turned_lattices_diffract():
+def test_at_finite_strain_the_rotated_lattices_diffract():
     crystal, finite = STEEL | {"g0": 80.0, "H": 100.0, "ratio": 0.0}, {"kinematics": "finite"}
     loading = {"axis": "z", "time": [0.5, 300], "strain": [5e-4, 0.3]}
     section = {"reflections": ["111"], "direction": "z", "half_angle": 15}
@@ -132,14 +136,16 @@ def test_at_finite_strain_the_turned_lattices_diffract():
     assert found[0] == pytest.approx(small["lattice_strain"][0], rel=0.02)
 
     def by_definition(solved):
-        turned = turned_by(solved.grain_turn[-1]) @ study.first_orientations
-        normals = plane_normals((1, 1, 1)) @ turned.mT
+        rotated = turned_by(solved.grain_turn[-1]) @ study.first_orientations
+        normals = plane_normals((1, 1, 1)) @ rotated.mT
         grain, plane = np.nonzero(np.abs(normals[..., 2]) > np.cos(np.radians(15)))
         n, strain = normals[grain, plane], as_matrix(solved.grain_strain[-1, grain])
-        own = np.einsum("gi,gij,gj->g", n, strain, n)
-        return np.array([np.average(own, weights=study.cell.grain_voxels[grain]), len(grain)])
+        lattice_strain = np.einsum("gi,gij,gj->g", n, strain, n)
+        return np.array(
+            [np.average(lattice_strain, weights=study.cell.grain_voxels[grain]), len(grain)]
+        )
 
-    expected, count = study.model({"own": by_definition})({})["own"]
+    expected, count = study.model({"lattice_strain": by_definition})({})["lattice_strain"]
     assert count > 1.5 * 200 * study.families["{111} z"].share
     assert found[1] == pytest.approx(expected, rel=0.02)
 
@@ -181,7 +187,7 @@ def test_too_few_grains_are_refused_and_a_chosen_cell_has_enough():
         slopes(ELASTIC, section, microstructure={"shape": [5, 5, 5], "grains": 40})
     plain = Study(crystal=ELASTIC, loading=PULL, texture={})
     wide = plain.replace(lattice_strains=section | {"half_angle": 15})
-    assert [len(each.cell.grain_voxels) for each in (plain, wide)] == [600, 1000]
+    assert [len(study.cell.grain_voxels) for study in (plain, wide)] == [600, 1000]
     assert wide.replace(lattice_strains=None).cell.microstructure is wide.cell.microstructure
 
 
@@ -194,10 +200,12 @@ def test_the_generator_gives_each_phase_its_fraction_and_grain_size(spread):
     ]
     crystals = [ELASTIC | {"name": name, "phase": n} for n, name in enumerate("abc", 1)]
     cell = {"shape": [25, 25, 25], "grains": 240, "spread": spread, "phases": phases}
-    own = Study(microstructure=cell, crystal=crystals, loading=PULL).cell.microstructure
-    voxels = np.bincount(own.phase.ravel())[1:]
+    generated = Study(microstructure=cell, crystal=crystals, loading=PULL).cell.microstructure
+    voxels = np.bincount(generated.phase.ravel())[1:]
     np.testing.assert_allclose(voxels / 25**3, [0.7, 0.2, 0.1], atol=0.003)
-    sizes = np.cbrt(voxels / [len(np.unique(own.grain[own.phase == n])) for n in (1, 2, 3)])
+    sizes = np.cbrt(
+        voxels / [len(np.unique(generated.grain[generated.phase == n])) for n in (1, 2, 3)]
+    )
     np.testing.assert_allclose(sizes / sizes[0], [1, 0.5, 1], rtol=0.1)
     assert (generate([6, 6, 6], 9).phase == 1).all()
 
@@ -207,9 +215,12 @@ def test_each_phase_gets_its_own_texture(tmp_path):
     phases = [{"fraction": 0.6}, {"fraction": 0.4, "texture": {"file": tmp_path / "cube.csv"}}]
     crystals = [TITANIUM | {"name": "alpha", "phase": 1}, ELASTIC | {"name": "beta", "phase": 2}]
     study = Study(microstructure={"phases": phases}, crystal=crystals, loading=PULL)
-    own = study.cell.microstructure
-    aligned = np.abs(own.crystal_to_sample[own.orientation][..., 2, :]).max(axis=-1) > 1 - 1e-9
-    assert (aligned == (own.phase == 2)).all()
+    generated = study.cell.microstructure
+    aligned = (
+        np.abs(generated.crystal_to_sample[generated.orientation][..., 2, :]).max(axis=-1)
+        > 1 - 1e-9
+    )
+    assert (aligned == (generated.phase == 2)).all()
     assert [name for name, _ in study.textures_of_cell_error().values()] == ["hexagonal", "cubic"]
     assert tmp_path / "cube.csv" in study.files
     with pytest.raises(InputError, match=r"fractions that add up to 1, not to 0\.6"):

@@ -79,7 +79,9 @@ def test_what_is_open_names_the_key_that_settles_it(tmp_path, text, settled_by):
     path = write(tmp_path, "c.csv", text)
     with pytest.raises(InputError, match=rf"curve\.{next(iter(settled_by))}"):
         read(path)
-    assert_truth(read(path, **settled_by))
+    curve = read(path, **settled_by)
+    assert (curve.time is not None) == ("time" in text.lower())
+    assert_truth(curve)
 
 
 def test_options_override_the_file(tmp_path):
@@ -99,6 +101,7 @@ def test_other_signals_are_passed_over(tmp_path):
 @pytest.mark.parametrize("cut", [5, 9, 14, 20])
 def test_a_cut_last_row_is_left_out(tmp_path, cut):
     curve = read(write(tmp_path, "c.csv", CURVES["plain.csv"][:-cut]))
+    assert curve.time is not None
     assert_truth(curve, -1)
     assert "line 31" in curve.notes[-1]
 

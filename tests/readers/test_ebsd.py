@@ -30,9 +30,13 @@ def ang(path, euler, symmetry=43, *, hexagonal_grid=False, lost=()):
     for y in range(4):
         shifted = hexagonal_grid and y % 2
         for x in range(6 - shifted):
-            own, confidence = ([4 * np.pi] * 3, -1) if (x, y) in lost else (euler[x, y], 0.8)
+            point_angles, confidence = (
+                ([4 * np.pi] * 3, -1) if (x, y) in lost else (euler[x, y], 0.8)
+            )
             place = (x + shifted / 2) / 3, y / 3 * (0.75**0.5 if hexagonal_grid else 1)
-            lines.append(" ".join(f"{v:.5f}" for v in (*own, *place, 900, confidence)) + " 0 1 0.7")
+            lines.append(
+                " ".join(f"{v:.5f}" for v in (*point_angles, *place, 900, confidence)) + " 0 1 0.7"
+            )
     path.write_text("\n".join(lines) + "\n")
     return path
 
@@ -42,8 +46,10 @@ def ctf(path, euler, laue=11, *, lost=()):
     lines += [f"3.2;3.2;3.2\t90;90;90\tMetal\t{laue}\t{225 if laue == 11 else 194}"]
     lines += ["Phase\tX\tY\tBands\tError\tEuler1\tEuler2\tEuler3\tMAD\tBC\tBS"]
     for y, x in np.ndindex(4, 6):
-        own = "\t".join(f"{v:.4f}" for v in np.degrees(euler[x, y]) * ((x, y) not in lost))
-        lines.append(f"{int((x, y) not in lost)}\t{x / 2}\t{y / 2}\t8\t0\t{own}\t0.4\t150\t160")
+        point_angles = "\t".join(f"{v:.4f}" for v in np.degrees(euler[x, y]) * ((x, y) not in lost))
+        lines.append(
+            f"{int((x, y) not in lost)}\t{x / 2}\t{y / 2}\t8\t0\t{point_angles}\t0.4\t150\t160"
+        )
     path.write_text("\n".join(lines) + "\n")
     return path
 
@@ -74,26 +80,26 @@ def test_grains_are_found_across_variants_and_lost_points(tmp_path, write, group
 
 # Two processes that fill orix's empty cache of kernels at once may crash: numba's bug 10128.
 @pytest.mark.xdist_group("orix")
-@pytest.mark.parametrize(("write", "code", "turn"), [(ang, 62, 0), (ctf, 11, 0), (ctf, 9, -30)])
-def test_the_frames_are_those_of_orix(tmp_path, write, code, turn):
+@pytest.mark.parametrize(("write", "code", "about_c"), [(ang, 62, 0), (ctf, 11, 0), (ctf, 9, -30)])
+def test_the_frames_are_those_of_orix(tmp_path, write, code, about_c):
     """Orix leaves Oxford's hexagonal crystals with a* along x."""
     from orix import io
 
     path = write(tmp_path / f"map.{write.__name__}", angles("O"), code)
     theirs = (~io.load(path).rotations).to_matrix().reshape(4, 6, 3, 3).swapaxes(0, 1)
-    expected = theirs @ Rotation.from_euler("z", turn, degrees=True).as_matrix()
+    expected = theirs @ Rotation.from_euler("z", about_c, degrees=True).as_matrix()
     np.testing.assert_allclose(rotations(read_microstructure(path)), expected, atol=1e-6)
     as_written = read_microstructure(path, hexagonal_x="a")
     np.testing.assert_allclose(rotations(as_written), theirs, atol=1e-6)
 
 
-def test_a_study_turns_the_angles_into_the_maps_frame():
+def test_a_study_rotates_the_angles_into_the_maps_frame():
     study = Study.load(FAULTS / "slack.toml")
     stated = {"file": "map.ang", "euler_frame": ["-y", "-x", "-z"]}
-    turned = study.replace(microstructure=stated, curve=study.settings.curve | {"axis": "x"})
+    rotated = study.replace(microstructure=stated, curve=study.settings.curve | {"axis": "x"})
     plain = rotations(read_microstructure(FAULTS / "map.ang"))
     np.testing.assert_allclose(
-        rotations(turned.cell.microstructure), -plain[..., [1, 0, 2], :], atol=1e-12
+        rotations(rotated.cell.microstructure), -plain[..., [1, 0, 2], :], atol=1e-12
     )
 
 

@@ -26,9 +26,9 @@ def read(path, **options):
 
 
 def assert_truth(grains):
-    # MIDAS ties its frame to the strained cell, which turns it by about the shear strain.
-    slack = 2e-3 if grains.format == "MIDAS" else 1e-8
-    np.testing.assert_allclose(grains.crystal_to_sample, ROTATIONS, atol=slack)
+    # MIDAS ties its frame to the strained cell, which rotates it by about the shear strain.
+    tolerance = 2e-3 if grains.format == "MIDAS" else 1e-8
+    np.testing.assert_allclose(grains.crystal_to_sample, ROTATIONS, atol=tolerance)
     np.testing.assert_allclose(grains.strain, ELASTIC, atol=5e-7)
     if grains.centroid is not None:
         np.testing.assert_allclose(grains.centroid, CENTROIDS, atol=1e-6)
@@ -69,7 +69,9 @@ def test_one_truth_in_every_format(tmp_path, name, options, up, has_ids, abroad)
     ids=["midas", "midas-cell", "extract", "imaged11"],
 )
 def test_hexagonal_crystals_have_a_along_x(tmp_path, text, options):
-    assert_truth(read(write(tmp_path, "g", text), **options))
+    grains = read(write(tmp_path, "g", text), **options)
+    assert grains.centroid is not None
+    assert_truth(grains)
 
 
 def test_a_quarter_turn_about_z_takes_the_a_axis_to_y(tmp_path):

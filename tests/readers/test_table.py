@@ -55,11 +55,18 @@ def test_a_workbook_keeps_its_numbers_and_row_numbers(tmp_path):
     assert [row.line for row in read_tables(path)[0].rows] == [2, 3]
 
 
-@pytest.mark.parametrize("limit", ["MAX_WORKBOOK_BYTES", "MAX_UNPACKED_BYTES", "MAX_CELLS"])
-def test_workbook_limits(tmp_path, monkeypatch, limit):
+@pytest.mark.parametrize(
+    ("limit", "message"),
+    [
+        ("MAX_WORKBOOK_BYTES", "workbook has .* above the limit of 300"),
+        ("MAX_UNPACKED_BYTES", "workbook unpacks to .* above the limit of 300"),
+        ("MAX_CELLS", "workbook spans over 300 cells"),
+    ],
+)
+def test_workbook_limits(tmp_path, monkeypatch, limit, message):
     path = write_workbook(tmp_path / "t.xlsx", {"s": [range(20)] * 20})
     monkeypatch.setattr(workbook, limit, 300)
-    with pytest.raises(InputError, match="limit"):
+    with pytest.raises(InputError, match=message):
         read_tables(path)
 
 

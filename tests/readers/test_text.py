@@ -55,7 +55,7 @@ def test_utf8_cut_within_a_letter(tmp_path):
 )
 def test_no_text(data, message, tmp_path):
     (tmp_path / "a").write_bytes(data)
-    with pytest.raises(InputError, match=message):
+    with pytest.raises(InputError, match=f"the file is {message}"):
         read_text(tmp_path / "a")
 
 
