@@ -3,8 +3,8 @@
 Kernels compute in float32. A bare literal such as 1.0 would promote an expression to float64 and
 halve its speed, so constants are named float32 values.
 
-Kernels cannot make arrays: the caller gives them room. So they count no references, and need none
-of numba's runtime, which every process would have to compile.
+Kernels cannot allocate arrays: the caller passes scratch space. They therefore need no reference
+counting, and none of numba's runtime, which every process would otherwise have to compile.
 """
 
 import logging
@@ -30,24 +30,24 @@ Real = Any  # a float32 in a kernel, and any float or array outside one
 ZERO, HALF, ONE, TWO = np.array([0.0, 0.5, 1.0, 2.0], np.float32)
 TINY = np.float32(1e-30)
 
-# Every fast-math licence but those that assume away NaN and infinity: a failure must show.
-_LICENCES = {"contract", "reassoc", "arcp", "nsz"}
-OPTIONS = {"fastmath": _LICENCES, "error_model": "numpy", "_nrt": False}
+# All fast-math flags except those that assume there is no NaN or infinity: a failure must show.
+_FAST_MATH_FLAGS = {"contract", "reassoc", "arcp", "nsz"}
+OPTIONS = {"fastmath": _FAST_MATH_FLAGS, "error_model": "numpy", "_nrt": False}
 
 
 class _Cache(FunctionCache):
     """A cache only saves time: one that is damaged or cannot be written must not stop a solve."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        """Unlike numba's own, it loads none of the compiler's libraries: 0.5 s and 40 MB."""
+        """Unlike numba's, this loads none of the compiler's libraries, saving 0.5 s and 40 MB."""
         try:
-            found = self._load_overload(signature, context)
+            cached = self._load_overload(signature, context)
         except Exception:  # whatever unpickling a damaged file raises
             with suppress(OSError):
                 self.flush()
             return None
-        # Two processes that save at once may leave one's kernel under the other's types.
-        return found if found and found.signature.args == tuple(signature) else None
+        # Two processes that save at once may leave a kernel stored under the wrong signature.
+        return cached if cached and cached.signature.args == tuple(signature) else None
 
     def save_overload(self, signature: Any, result: Any) -> None:
         with suppress(OSError):
@@ -71,37 +71,38 @@ def _cache_folder() -> Path | None:
 
 
 def kernel(function: Function, folder: str = "") -> Function:
-    """Compile a function that Python calls. It frees the GIL, and is cached between processes."""
+    """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
     compiled: Any = numba.njit(nogil=True, **OPTIONS)(function)
-    if (root := _cache_folder()) is not None:
-        outside = numba.config.CACHE_DIR
+    root = _cache_folder()
+    if root is not None:
+        configured_folder = numba.config.CACHE_DIR
         numba.config.CACHE_DIR = str(root / folder)
-        with suppress(RuntimeError):  # numba finds no place
+        with suppress(RuntimeError):  # numba finds no cache location for the function
             compiled._cache = _Cache(function)
-        numba.config.CACHE_DIR = outside
+        numba.config.CACHE_DIR = configured_folder
     return cast(Function, compiled)
 
 
-def of_fixed_types(compiled: Function) -> Function:
-    """A kernel whose arguments always have the types of the first call, which nothing checks.
+@cache
+def specialised(compiled: Function, variant: Any) -> Function:
+    """The kernel for one type of hardening law or of block, bound to its first call's signature.
 
-    Finding the types of nested tuples at every call would take as long as a small cell's work.
+    Later calls must pass the same types, which nothing checks: inferring the types of nested tuples
+    at every call would take as long as the work on a small cell. A user's law has a separate cache
+    folder, named by the hash of its operations.
     """
-    entry: Any = None
+    dispatcher: Any = compiled
+    if folder := getattr(variant, "arithmetic_key", None):
+        dispatcher = kernel(dispatcher.py_func, folder)
+    entry_point: Any = None
 
     def call(*arguments: Any) -> Any:
-        nonlocal entry
-        entry = entry or cast(Any, compiled).compile(tuple(map(numba.typeof, arguments)))
-        return entry(*arguments)
+        nonlocal entry_point
+        if entry_point is None:
+            entry_point = dispatcher.compile(tuple(map(numba.typeof, arguments)))
+        return entry_point(*arguments)
 
     return cast(Function, call)
-
-
-@cache
-def specialised(compiled: Function, kind: Any) -> Function:
-    """The kernel for a kind of law or block. A user's law has a cache named by its arithmetic."""
-    folder = getattr(kind, "arithmetic_key", None)
-    return of_fixed_types(kernel(cast(Any, compiled).py_func, folder) if folder else compiled)
 
 
 def inlined(function: Function) -> Function:
@@ -110,7 +111,7 @@ def inlined(function: Function) -> Function:
 
 
 def in_kernels(function: Callable[..., Any]) -> Callable[[Function], Function]:
-    """Decorate what, given the arguments' types, returns the stand-in for `function` in kernels."""
+    """Register a numba overload, which returns the implementation of `function` for given types."""
     return overload(function, strict=False, jit_options={**OPTIONS, "forceinline": True})
 
 
@@ -118,14 +119,14 @@ _MANTISSA_BITS = 23
 _ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
 _LOG_SERIES = tuple(np.float32(2 / math.log(2) / n) for n in (1, 3, 5))
 _EXP_SERIES = tuple(np.float32(math.log(2) ** n / math.factorial(n)) for n in range(6))
-_LOG2_E = np.float32(math.log2(math.e))
+LOG2_E = np.float32(math.log2(math.e))
 # Products of two powers within this range neither overflow nor turn denormal, which is slow.
 _LARGEST_EXPONENT = np.float32(60)
 
 
 @inlined
 def log2(x: Real) -> Real:
-    """log2 of a non-negative number to within 2e-6, without branches. Zero gives -127."""
+    """log2 of x ≥ 0 to within 2e-6, by the series of artanh, without branches. Zero gives -127."""
     bits = np.float32(x).view(np.int32)
     exponent = np.int32(bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
     mantissa = np.int32(bits - (exponent << _MANTISSA_BITS)).view(np.float32)  # √½ to √2
@@ -137,13 +138,13 @@ def log2(x: Real) -> Real:
 
 @inlined
 def exp2(x: Real) -> Real:
-    """2**x to within 4e-6 of itself, without branches. x is held within ±60."""
+    """2**x to a relative 4e-6, by a Taylor series, without branches. x is clipped to ±60."""
     x = smaller(larger(x, -_LARGEST_EXPONENT), _LARGEST_EXPONENT)
-    whole = np.rint(x)
+    exponent = np.rint(x)
     c = _EXP_SERIES
-    f = x - whole
+    f = x - exponent
     series = c[0] + f * (c[1] + f * (c[2] + f * (c[3] + f * (c[4] + f * c[5]))))
-    return series * np.int32((np.int32(whole) + 127) << _MANTISSA_BITS).view(np.float32)
+    return series * np.int32((np.int32(exponent) + 127) << _MANTISSA_BITS).view(np.float32)
 
 
 def exp(x: Real) -> Real:
@@ -158,7 +159,7 @@ def power(x: Real, exponent: Real) -> Real:
 
 @in_kernels(exp)
 def _exp(x: Any) -> Any:
-    return lambda x: exp2(_LOG2_E * x)
+    return lambda x: exp2(LOG2_E * x)
 
 
 @in_kernels(power)

@@ -1,1 +1,1 @@
-"""The crystal wing: polycrystals, their materials, and the FFT solver. No priors, and no files."""
+"""Polycrystals, their materials, and the FFT solver. Nothing here depends on priors or files."""

@@ -1,4 +1,4 @@
-"""The periodic cell: a microstructure and the buffer round it."""
+"""The periodic cell: a microstructure and the buffer that surrounds it."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,32 +12,30 @@ from cpcal_helpers.crystal.geometry.regrid import resample
 from cpcal_helpers.crystal.geometry.tensors import vector_rotations
 
 BUFFER = -1  # the phase of buffer voxels
-_SHORTEST_HALVED = 8
+_MIN_VOXELS_TO_HALVE = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """A crystal, and the thickness in voxels of the buffer between its periodic images.
+    """A polycrystal, and the thickness in voxels of the buffer between its periodic images.
 
-    A buffer of b voxels on each face is one layer 2 b thick. It is stored past the crystal's
-    upper faces, so the crystal keeps its indices.
+    A buffer of b voxels on each face is one layer 2 b thick. It is stored past the polycrystal's
+    upper faces, so that the polycrystal's voxels keep their indices.
     """
 
     microstructure: Microstructure
     gap: tuple[int, ...] = (0, 0, 0)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Workers derive the cached arrays for themselves."""
+        """Leave the cached arrays out of a pickle: workers recompute them."""
         return Cell, (self.microstructure, self.gap)
 
     def coarsened(self) -> "Cell":
         """The same cell at half the resolution. Axes of a few voxels stay as they are."""
-        halved = [n >= _SHORTEST_HALVED for n in self.microstructure.shape]
-        shape = [
-            -(-n // 2) if h else n for n, h in zip(self.microstructure.shape, halved, strict=True)
-        ]
-        gap = tuple(-(-n // 2) if h else n for n, h in zip(self.gap, halved, strict=True))
-        return Cell(resample(self.microstructure, shape), gap)
+        fine_shape = np.array(self.microstructure.shape)
+        factors = np.where(fine_shape >= _MIN_VOXELS_TO_HALVE, 2, 1)
+        shape, gap = np.ceil([fine_shape / factors, self.gap / factors]).astype(int).tolist()
+        return Cell(resample(self.microstructure, shape), tuple(gap))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -62,7 +60,7 @@ class Cell:
 
     @cached_property
     def grain_index(self) -> Integers:
-        """Each voxel's place in `microstructure.grain_ids`; one past the last in the buffer."""
+        """Each voxel's index into `microstructure.grain_ids`; one past the last in the buffer."""
         ids = self.microstructure.grain_ids
         return self._padded(np.searchsorted(ids, self.microstructure.grain), len(ids))
 

@@ -6,7 +6,7 @@ Hexagonal crystals have a along x and c along z.
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import permutations, product
-from operator import mul
+from operator import mul, neg
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.crystal.geometry.tensors import as_vector, from_matrix
 
 Indices = tuple[int, ...]
-_HEXAGONAL_AXES = np.array([[2, 0, 0], [-1, np.sqrt(3), 0], [-1, -np.sqrt(3), 0], [0, 0, 2]]) / 2
+HEXAGONAL_AXES = np.array([[2, 0, 0], [-1, np.sqrt(3), 0], [-1, -np.sqrt(3), 0], [0, 0, 2]]) / 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +58,7 @@ LATTICES = {
 
 
 def slip_indices(plane: Indices, direction: Indices) -> list[tuple[Indices, Indices]]:
-    """The plane and the direction of each system of one family."""
+    """The Miller indices of the plane and the direction of each slip system of one family."""
     pairs = product(equivalents(plane), equivalents(direction))
     return [(normal, slip) for normal, slip in pairs if np.dot(normal, slip) == 0]
 
@@ -69,34 +69,33 @@ def slip_systems(
     """The unit plane normals and slip directions, each (systems, 3), of one family."""
     normals, directions = np.array(slip_indices(plane, direction), dtype=float).swapaxes(0, 1)
     if len(plane) == 4:
-        directions = directions * [1, 1, 1, c_over_a] @ _HEXAGONAL_AXES
+        directions = directions * [1, 1, 1, c_over_a] @ HEXAGONAL_AXES
     return unit_normals(normals, c_over_a), _unit(directions)
 
 
 def unit_normals(planes: Floats, c_over_a: float) -> Floats:
-    """(n, 3), of planes with three or four indices."""
-    is_cubic = planes.shape[1] == 3
-    return _unit(planes if is_cubic else planes * [1, 1, 1, 1.5 / c_over_a] @ _HEXAGONAL_AXES)
+    """The (n, 3) unit normals of planes given by Miller or Miller-Bravais indices."""
+    if planes.shape[1] == 4:
+        planes = planes * [1, 1, 1, 1.5 / c_over_a] @ HEXAGONAL_AXES
+    return _unit(planes)
 
 
 def schmid_vectors(normals: Floats, directions: Floats) -> Floats:
     """(systems, 5): the symmetric Schmid tensors, as deviatoric vectors."""
     vectors = as_vector(from_matrix(normals[:, :, None] * directions[:, None, :]))[:, :5]
-    return vectors.round(12)  # rounding dust would make denormal products in the kernels
+    return vectors.round(12)  # round-off in place of zero would give denormals in the kernels
 
 
 def equivalents(indices: Indices) -> list[Indices]:
-    """All indices that symmetry makes of these, with one of each opposite pair."""
+    """All symmetrically equivalent indices, with one of each opposite pair."""
     if len(indices) == 4:
-        variants = [
-            (*order, c * indices[3]) for order in permutations(indices[:3]) for c in (1, -1)
-        ]
+        orders = permutations(indices[:3])
+        variants = [(*order, sign * indices[3]) for order, sign in product(orders, (1, -1))]
     else:
-        signs = list(product((1, -1), repeat=3))
-        variants = [
-            tuple(map(mul, order, sign)) for order in permutations(indices) for sign in signs
-        ]
-    return sorted({max(v, tuple(-i for i in v)) for v in variants}, reverse=True)
+        pairs = product(permutations(indices), product((1, -1), repeat=3))
+        variants = [tuple(map(mul, order, signs)) for order, signs in pairs]
+    first_index_positive = {max(variant, tuple(map(neg, variant))) for variant in variants}
+    return sorted(first_index_positive, reverse=True)
 
 
 def _unit(vectors: Floats) -> Floats:

@@ -71,7 +71,7 @@ class Microstructure:
 
 def check_spacing(spacing: Sequence[float]) -> None:
     """Raise InputError unless these can be a voxel's edges."""
-    # The bounds hold every unit of length, and keep squares and volumes finite.
+    # The bounds allow any unit of length, and keep squares and volumes finite.
     if len(spacing) != 3 or not all(1e-30 < edge < 1e30 for edge in spacing):
         raise InputError(f"the voxel spacing is {spacing}; expected three positive lengths")
 

@@ -15,21 +15,21 @@ def crop(
 ) -> Microstructure:
     """The voxels with start <= (x, y, z) < stop, counted from 0."""
     shape = microstructure.shape
-    if not len(start) == len(stop) == 3 or not all(
-        0 <= low < high <= size for low, high, size in zip(start, stop, shape, strict=True)
-    ):
+    bounds = zip(start, stop, shape, strict=True)
+    if not (len(start) == len(stop) == 3 and all(0 <= low < high <= n for low, high, n in bounds)):
         raise InputError(
             f"microstructure.crop runs from {list(start)} to {list(stop)}; "
             f"expected 0 <= start < stop <= {list(shape)} along x, y and z"
         )
-    return _take(microstructure, _voxel_numbers(shape)[tuple(map(slice, start, stop))])
+    return _take(microstructure, _flat_indices(shape)[tuple(map(slice, start, stop))])
 
 
 def resample(microstructure: Microstructure, shape: Sequence[int]) -> Microstructure:
-    """The same cell on a coarser grid. Small grains may vanish.
+    """The same cell on a coarser grid, by majority vote. Small grains may vanish.
 
     A coarse voxel goes to the grain with the most fine voxels centred in it, and takes the phase
-    and orientation of one of these. Ties are broken by a fixed lottery that ignores the ids.
+    and orientation of one of these. Ties are broken at random, with a fixed seed and whatever
+    the grains' ids.
     """
     fine = microstructure.shape
     shape = tuple(shape)
@@ -40,8 +40,7 @@ def resample(microstructure: Microstructure, shape: Sequence[int]) -> Microstruc
         )
     if shape == fine:
         return microstructure
-    along = [(2 * np.arange(n) + 1) * m // (2 * n) for n, m in zip(fine, shape, strict=True)]
-    coarse = np.ravel_multi_index(np.ix_(*along), shape).ravel()
+    coarse = _containing_voxels(fine, shape).ravel()
     ids = microstructure.grain_ids
     pair = coarse * len(ids) + np.searchsorted(ids, microstructure.grain.ravel())
     _, pair, votes = np.unique(pair, return_inverse=True, return_counts=True)
@@ -50,26 +49,20 @@ def resample(microstructure: Microstructure, shape: Sequence[int]) -> Microstruc
     best = np.zeros(np.prod(shape), dtype=np.int64)
     np.maximum.at(best, coarse, score)
     winners = np.flatnonzero(score == best[coarse])
-    source = winners[np.argsort(coarse[winners])].reshape(shape)
-    dx, dy, dz = (np.multiply(microstructure.spacing, fine) / shape).tolist()
-    return replace(_take(microstructure, source), spacing=(dx, dy, dz))
+    return _regridded(microstructure, winners[np.argsort(coarse[winners])].reshape(shape))
 
 
 def refined(microstructure: Microstructure, shape: Sequence[int]) -> Microstructure:
-    """The same cell on a finer grid. Each voxel is like the old one that holds its centre."""
-    old = microstructure.shape
-    along = [(2 * np.arange(m) + 1) * n // (2 * m) for n, m in zip(old, shape, strict=True)]
-    dx, dy, dz = (np.multiply(microstructure.spacing, old) / shape).tolist()
-    source = _voxel_numbers(old)[np.ix_(*along)]
-    return replace(_take(microstructure, source), spacing=(dx, dy, dz))
+    """The same cell on a finer grid. Each voxel copies the old voxel that contains its centre."""
+    return _regridded(microstructure, _containing_voxels(shape, microstructure.shape))
 
 
 def fill_bad_voxels(microstructure: Microstructure, bad: Mask) -> Microstructure:
-    """Give each bad voxel the grain, phase and orientation of the nearest good one, and say so.
+    """Give each bad voxel the grain, phase and orientation of the nearest good one, and add a note.
 
-    Distances honour the spacing and do not wrap round the cell. `bad` is (nx, ny, nz).
+    The Euclidean distance transform uses the spacing, and is not periodic. `bad` is (nx, ny, nz).
     """
-    source = _voxel_numbers(bad.shape)
+    source = _flat_indices(bad.shape)
     if not bad.any():
         return _take(microstructure, source)
     from scipy.ndimage import distance_transform_edt
@@ -85,12 +78,25 @@ def fill_bad_voxels(microstructure: Microstructure, bad: Mask) -> Microstructure
     return replace(filled, notes=(*filled.notes, note))
 
 
-def _voxel_numbers(shape: tuple[int, ...]) -> Integers:
+def _flat_indices(shape: tuple[int, ...]) -> Integers:
     return np.arange(np.prod(shape)).reshape(shape)
 
 
+def _containing_voxels(shape: Sequence[int], other_shape: Sequence[int]) -> Integers:
+    """For each voxel of a grid, the flat index of the other grid's voxel that holds its centre."""
+    sizes = zip(shape, other_shape, strict=True)
+    indices = [(2 * np.arange(n) + 1) * m // (2 * n) for n, m in sizes]
+    return np.ravel_multi_index(np.ix_(*indices), other_shape)
+
+
+def _regridded(microstructure: Microstructure, source: Integers) -> Microstructure:
+    """`_take`, with the spacing that keeps the size of the cell."""
+    dx, dy, dz = (np.multiply(microstructure.spacing, microstructure.shape) / source.shape).tolist()
+    return replace(_take(microstructure, source), spacing=(dx, dy, dz))
+
+
 def _take(microstructure: Microstructure, source: Integers) -> Microstructure:
-    """A grid of the numbered voxels, without the orientations and phases that it no longer has."""
+    """A grid of the voxels at these flat indices. Unused orientations and phases are dropped."""
     orientation = microstructure.orientation.ravel()[source]
     used = np.bincount(orientation.ravel(), minlength=len(microstructure.crystal_to_sample)) > 0
     phase = microstructure.phase.ravel()[source]

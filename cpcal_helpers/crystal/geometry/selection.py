@@ -18,26 +18,26 @@ def select_grains(
     """The ids of the grains that are large enough and far enough inside, ascending.
 
     Args:
-        min_voxels: the least size of a grain.
-        min_edge_distance: the least number of voxels between any voxel of the grain and any face
-            of the crystal. 1 leaves out the grains that touch a face.
-        count: how many of those that qualify to draw at random. All of them by default.
-        seed: of that draw.
+        min_voxels: the minimum size of a grain.
+        min_edge_distance: the minimum number of voxels between the grain and any face of the
+            polycrystal. 1 leaves out the grains that touch a face.
+        count: how many of the qualifying grains to draw at random. All of them by default.
+        seed: the seed of that draw.
     """
-    rules = (
+    lower_bounds = (
         ("min_voxels", min_voxels, 0),
         ("min_edge_distance", min_edge_distance, 0),
         ("count", count, 1),
         ("seed", seed, 0),
     )
-    for name, value, least in rules:
-        if value is not None and value < least:
-            raise InputError(f"grain selection: {name} is {value}; expected at least {least}")
+    for name, value, minimum in lower_bounds:
+        if value is not None and value < minimum:
+            raise InputError(f"grain selection: {name} is {value}; expected at least {minimum}")
     ids, sizes = np.unique(microstructure.grain, return_counts=True)
-    rim = np.ones(microstructure.shape, dtype=bool)
-    rim[(slice(min_edge_distance, -min_edge_distance or None),) * 3] = False
+    near_face = np.ones(microstructure.shape, dtype=bool)
+    near_face[(slice(min_edge_distance, -min_edge_distance or None),) * 3] = False
     large = sizes >= min_voxels
-    inside = ~np.isin(ids, microstructure.grain[rim])
+    inside = ~np.isin(ids, microstructure.grain[near_face])
     chosen = ids[large & inside]
     if len(chosen) < (count or 1):
         raise InputError(

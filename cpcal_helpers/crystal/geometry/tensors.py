@@ -3,8 +3,8 @@
 Users see *components*: 11, 22, 33, 23, 13, 12, with tensor (not engineering) shears.
 
 The solver uses *vectors*: coordinates in an orthonormal basis whose first five tensors are
-deviatoric and whose last is I/√3. Double contraction is then a dot product, a rotation is an
-orthogonal 5×5 matrix, and plastic flow has five coordinates.
+deviatoric and whose last is I/√3. Double contraction is then a dot product, a rotation acts on the
+deviator as an orthogonal 5×5 matrix, and plastic flow has five coordinates.
 """
 
 from typing import Any
@@ -65,32 +65,31 @@ def as_voigt(stiffness: Floats) -> Floats:
 
 def vector_rotations(crystal_to_sample: Floats) -> Floats:
     """(n, 3, 3) rotations as (n, 6, 6) matrices that take vectors from crystal to sample."""
-    turned = crystal_to_sample[:, None] @ BASIS @ crystal_to_sample[:, None].swapaxes(-1, -2)
-    return as_vector(from_matrix(turned)).swapaxes(-1, -2)
+    rotated_basis = crystal_to_sample[:, None] @ BASIS @ crystal_to_sample[:, None].swapaxes(-1, -2)
+    return as_vector(from_matrix(rotated_basis)).swapaxes(-1, -2)
 
 
 def nearest_rotations(matrices: Floats) -> Floats:
-    """The rotations in the polar decompositions of (..., 3, 3) matrices."""
+    """The rotations in the polar decompositions of (..., 3, 3) matrices, by the SVD."""
     left, _, right = np.linalg.svd(matrices)
     return left @ right
 
 
 def turned_by(degrees: Floats) -> Floats:
-    """(..., 3, 3) rotations, from (..., 3) rotation vectors."""
+    """(..., 3, 3) rotations from (..., 3) rotation vectors in degrees, by Rodrigues' formula."""
     vectors = np.radians(degrees, dtype=float)[..., None, :]
     cross = np.cross(np.eye(3), vectors)
     angle = np.linalg.norm(vectors, axis=-1, keepdims=True)
-    return (
-        np.eye(3)
-        + np.sinc(angle / np.pi) * cross
-        + np.sinc(angle / 2 / np.pi) ** 2 / 2 * cross @ cross
-    )
+    first_order = np.sinc(angle / np.pi) * cross
+    second_order = np.sinc(angle / 2 / np.pi) ** 2 / 2 * cross @ cross
+    return np.eye(3) + first_order + second_order
 
 
-def as_bunge(r: Floats) -> Floats:
+def as_bunge(crystal_to_sample: Floats) -> Floats:
     """(..., 3, 3) rotations from crystal to sample, as (..., 3) Bunge angles in degrees."""
-    tilt = np.arctan2(np.hypot(r[..., 0, 2], r[..., 1, 2]), r[..., 2, 2])
-    first = np.where(np.sin(tilt) > 1e-9, np.arctan2(r[..., 0, 2], -r[..., 1, 2]), 0)
-    nodes = np.cos(first)[..., None] * r[..., 0, :] + np.sin(first)[..., None] * r[..., 1, :]
-    angles = np.stack([first, tilt, np.arctan2(-nodes[..., 1], nodes[..., 0])], axis=-1)
-    return np.degrees(angles).round(9) % 360
+    x, y, z = np.moveaxis(crystal_to_sample, -2, 0)  # the sample's axes, in the crystal frame
+    Phi = np.arctan2(np.hypot(x[..., 2], y[..., 2]), z[..., 2])
+    phi1 = np.where(np.sin(Phi) > 1e-9, np.arctan2(x[..., 2], -y[..., 2]), 0)
+    line_of_nodes = np.cos(phi1)[..., None] * x + np.sin(phi1)[..., None] * y
+    phi2 = np.arctan2(-line_of_nodes[..., 1], line_of_nodes[..., 0])
+    return np.degrees(np.stack([phi1, Phi, phi2], axis=-1)).round(9) % 360

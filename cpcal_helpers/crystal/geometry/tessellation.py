@@ -1,4 +1,4 @@
-"""Laguerre tessellation: a point belongs to the site with least |x - site|² - weight."""
+"""Laguerre tessellation: a point belongs to the site that minimises |x - site|² - weight."""
 
 import math
 from collections.abc import Sequence
@@ -21,13 +21,16 @@ MAX_SPREAD = 1.0  # Beyond this, a few grains fill the cell. Annealed metals hav
 _PROBES_PER_GRAIN = 64
 _ROUGH_PROBES = 12
 _MIN_PROBES = 8192
-# Steps of the additive sequence that fills a cube most evenly: powers of the root of x⁴ = x + 1.
+# The probes are a low-discrepancy (Kronecker) sequence. Its steps are powers of the root of
+# x⁴ = x + 1, which generalises the golden ratio to three dimensions.
 _PROBE_STEP = 1.2207440846057596 ** -np.arange(1.0, 4.0)
-_FITTING_ROUNDS = 20
-# Sites move to their centroids only at first: that rounds the grains, but more would order them.
-_CENTRING_ROUNDS = 8
-# Newton's step for one sphere among its like is about 6, but the neighbours move too. A grain that
-# overshoots has its gain cut; otherwise small ones flicker in and out, and widen the spread.
+_FITTING_ITERATIONS = 20
+# Lloyd's algorithm moves the sites to their centroids. A few iterations make the grains equiaxed;
+# more would arrange them regularly.
+_LLOYD_ITERATIONS = 8
+# The gain from a grain's error in diameter to its weight. Newton's method gives about 6 for one
+# sphere among equal ones, but the neighbours change too. A grain that overshoots has its gain cut;
+# otherwise small grains vanish and reappear, which widens the size distribution.
 _GAIN = 2.5
 _GAIN_CUT = 0.6
 _GAIN_RECOVERY = 1.2
@@ -52,8 +55,8 @@ def generate(
         grains: how many. Each holds at least one voxel.
         spread: the standard deviation of ln(equivalent diameter) to aim at. 0 aims at equal sizes.
         spacing: the voxel's edges.
-        phases: each one's share of the volume, and of the grains. They are numbered from 1.
-        is_rough: fit the sizes faster, and only as well as grains of a few voxels can show.
+        phases: each phase's fraction of the volume, and of the grains. They are numbered from 1.
+        is_rough: fit the sizes faster, and only as accurately as grains of a few voxels need.
     """
     limits.require_grid(shape, "microstructure.shape")
     check_spacing(spacing)
@@ -71,34 +74,36 @@ def generate(
     box = np.multiply(shape, spacing, dtype=float)
     box /= box.max()
     rotations = Rotation.from_quat(rng.normal(size=(grains, 4))).as_matrix()
-    volumes, counts = np.transpose(phases) / np.sum(phases, axis=0)[:, None]
-    counts = np.diff(np.round(grains * counts.cumsum()), prepend=0).astype(int)
+    volume_fractions, number_fractions = np.transpose(phases) / np.sum(phases, axis=0)[:, None]
+    counts = np.diff(np.round(grains * number_fractions.cumsum()), prepend=0).astype(int)
     if not counts.all():
-        raise InputError(f"microstructure: {grains} grains leave phase {counts.argmin() + 1} none")
+        raise InputError(
+            f"microstructure: {grains} grains are too few; phase {counts.argmin() + 1} gets none"
+        )
     sites = rng.random((grains, 3)) * box
-    sizes = np.cbrt(volumes * grains / counts)
+    sizes = np.cbrt(volume_fractions * grains / counts)
     diameters = [size * _diameters(n, spread, rng) for size, n in zip(sizes, counts, strict=True)]
     probes = max(_MIN_PROBES, (_ROUGH_PROBES if is_rough else _PROBES_PER_GRAIN) * grains)
     sites, weights = _fit(sites, np.concatenate(diameters), box, probes)
     centres = _voxel_centres(shape, box)
-    owner = _owners(centres, sites, weights, period=box)
-    _give_each_a_voxel(owner, centres, sites, box)
-    grain_map = _single_phase(owner.reshape(shape), np.arange(1, grains + 1), rotations, spacing)
-    phase = _balanced(np.repeat(range(len(counts)), counts), np.bincount(owner), volumes)
+    labels = _laguerre_labels(centres, sites, weights, period=box)
+    _fill_empty_grains(labels, centres, sites, box)
+    grain_map = _single_phase(labels.reshape(shape), np.arange(1, grains + 1), rotations, spacing)
+    phase = np.repeat(range(len(counts)), counts)
+    _balance_phases(phase, np.bincount(labels), volume_fractions)
     return replace(grain_map, phase=1 + phase[grain_map.orientation])
 
 
-def _balanced(phase: Integers, voxels: Integers, fractions: Floats) -> Integers:
-    """Each grain's phase, after a few have changed theirs to bring the volumes to the fractions."""
+def _balance_phases(phase: Integers, voxels: Integers, volume_fractions: Floats) -> None:
+    """Change the `phase` of a few grains, greedily, to approach the target volume fractions."""
     for _ in phase:
-        excess = np.bincount(phase, voxels) - fractions * voxels.sum()
-        giver = excess.argmax()
-        taker = excess.argmin()
-        gains = voxels * (excess[giver] - excess[taker] - voxels) * (phase == giver)
-        if gains.max() <= 0 or (phase == giver).sum() == 1:
+        excess = np.bincount(phase, voxels) - volume_fractions * voxels.sum()
+        donor = excess.argmax()
+        recipient = excess.argmin()
+        improvement = voxels * (excess[donor] - excess[recipient] - voxels) * (phase == donor)
+        if improvement.max() <= 0 or (phase == donor).sum() == 1:
             break
-        phase[(gains > 0).argmax()] = taker
-    return phase
+        phase[(improvement > 0).argmax()] = recipient
 
 
 def from_grain_table(
@@ -110,14 +115,16 @@ def from_grain_table(
     radii: ArrayLike | None = None,
     ids: ArrayLike | None = None,
 ) -> Microstructure:
-    """A cell, not periodic, of measured grains. Those that win no voxel are left out, with a note.
+    """A non-periodic Laguerre tessellation of measured grains.
+
+    Grains that get no voxel are left out, with a note.
 
     Args:
         centroids: (n, 3), in any one unit of length. They may lie outside the box.
         crystal_to_sample: (n, 3, 3) rotations.
         box: (2, 3), the cell's lowest and highest corner.
         shape: (nx, ny, nz).
-        radii: (n,), of the spheres of equal volume. Without them the cell is Voronoi's.
+        radii: (n,), equivalent sphere radii. Without them the tessellation is a Voronoi one.
         ids: (n,), distinct. 1 to n by default.
     """
     limits.require_grid(shape, "microstructure.shape")
@@ -137,12 +144,12 @@ def from_grain_table(
             f"the box runs from {low} to {high}; expected a positive size on each axis"
         )
 
-    owner = _owners(low + _voxel_centres(shape, high - low), sites, radii**2)
-    kept, owner = np.unique(owner, return_inverse=True)
+    labels = _laguerre_labels(low + _voxel_centres(shape, high - low), sites, radii**2)
+    kept, labels = np.unique(labels, return_inverse=True)
     note = f"{n - len(kept)} of the table's {n} grains hold no voxel and are left out."
     notes = (note,) if len(kept) < n else ()
     spacing = (high - low) / shape
-    return _single_phase(owner.reshape(shape), ids[kept], rotations[kept], spacing, notes)
+    return _single_phase(labels.reshape(shape), ids[kept], rotations[kept], spacing, notes)
 
 
 def _finite(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Floats:
@@ -155,7 +162,7 @@ def _finite(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Floats:
 
 
 def _single_phase(
-    owner: Integers,
+    labels: Integers,
     ids: Integers,
     rotations: Floats,
     spacing: Sequence[float],
@@ -163,9 +170,9 @@ def _single_phase(
 ) -> Microstructure:
     dx, dy, dz = map(float, spacing)
     return Microstructure(
-        grain=ids[owner],
-        phase=np.ones_like(owner),
-        orientation=owner,
+        grain=ids[labels],
+        phase=np.ones_like(labels),
+        orientation=labels,
         crystal_to_sample=rotations,
         spacing=(dx, dy, dz),
         notes=notes,
@@ -173,32 +180,33 @@ def _single_phase(
 
 
 def _diameters(grains: int, spread: float, rng: np.random.Generator) -> Floats:
-    """Log-normal diameters with a mean cube of 1. Quantiles hit the spread even for few grains."""
+    """Log-normal diameters with a mean cube of 1. Stratifying gives few grains the right spread."""
     quantiles = ndtri((rng.permutation(grains) + 0.5) / grains)
     diameters = np.exp(spread * quantiles / (quantiles.std() or 1.0))
     return diameters / np.cbrt(np.mean(diameters**3))
 
 
-def _fit(sites: Floats, diameters: Floats, box: Floats, count: int) -> tuple[Floats, Floats]:
-    """Sites and weights whose periodic cells have about these relative diameters."""
+def _fit(sites: Floats, diameters: Floats, box: Floats, probe_count: int) -> tuple[Floats, Floats]:
+    """Sites and weights whose periodic Laguerre cells have about these relative diameters."""
     grains = len(sites)
-    probes = np.outer(np.arange(count) + 0.5, _PROBE_STEP) % 1 * box
+    probes = np.outer(np.arange(probe_count) + 0.5, _PROBE_STEP) % 1 * box
     weights = np.zeros(grains)
     gain = np.full(grains, _GAIN)
-    last: Floats = np.zeros(grains)
-    for round_ in range(_FITTING_ROUNDS):
-        owner = _owners(probes, sites, weights, period=box)
-        held = np.bincount(owner, minlength=grains)
-        offset = (probes - sites[owner] + box / 2) % box - box / 2
-        if round_ < _CENTRING_ROUNDS:
-            sums = np.column_stack([np.bincount(owner, part, grains) for part in offset.T])
-            sites = sites + sums / np.maximum(held, 1)[:, None]
-        if round_ == 0:
-            scale = np.mean(np.sum(offset**2, axis=1))  # The square of a typical radius.
-        shortfall = diameters - np.cbrt(held * grains / count)
-        gain = np.minimum(gain * np.where(shortfall * last < 0, _GAIN_CUT, _GAIN_RECOVERY), _GAIN)
-        weights += gain * scale * shortfall * (1 + diameters) / 2
-        last = shortfall
+    last_shortfall: Floats = np.zeros(grains)
+    for iteration in range(_FITTING_ITERATIONS):
+        labels = _laguerre_labels(probes, sites, weights, period=box)
+        probes_in_grain = np.bincount(labels, minlength=grains)
+        offset = (probes - sites[labels] + box / 2) % box - box / 2
+        if iteration < _LLOYD_ITERATIONS:
+            sums = np.column_stack([np.bincount(labels, along, grains) for along in offset.T])
+            sites = sites + sums / np.maximum(probes_in_grain, 1)[:, None]
+        if iteration == 0:
+            mean_square_radius = np.mean(np.sum(offset**2, axis=1))
+        shortfall = diameters - np.cbrt(probes_in_grain * grains / probe_count)
+        overshot = shortfall * last_shortfall < 0
+        gain = np.minimum(gain * np.where(overshot, _GAIN_CUT, _GAIN_RECOVERY), _GAIN)
+        weights += gain * mean_square_radius * shortfall * (1 + diameters) / 2
+        last_shortfall = shortfall
     return sites, weights
 
 
@@ -206,22 +214,25 @@ def _voxel_centres(shape: Sequence[int], box: Floats) -> Floats:
     return (np.indices(shape).reshape(3, -1).T + 0.5) * (box / shape)
 
 
-def _owners(
+def _laguerre_labels(
     points: Floats, sites: Floats, weights: Floats, *, period: Floats | None = None
 ) -> Integers:
-    """Each point's site. Lifting the sites into a fourth dimension makes it simply the nearest."""
+    """The index of each point's Laguerre cell.
+
+    Lifting the sites into a fourth dimension makes this a nearest-neighbour search in a k-d tree.
+    """
     height = np.sqrt(weights.max() - weights)
     if period is None:
         tree = KDTree(np.column_stack([sites, height]))
     else:
-        # The first remainder of a tiny negative number is the period itself. Size 0 does not wrap.
+        # One modulo maps a tiny negative number to the period itself. A size of 0 is not periodic.
         tree = KDTree(np.column_stack([sites % period % period, height]), boxsize=[*period, 0])
     return tree.query(np.column_stack([points, np.zeros(len(points))]))[1]
 
 
-def _give_each_a_voxel(owner: Integers, centres: Floats, sites: Floats, box: Floats) -> None:
-    """Hand each empty grain the nearest voxel that another can spare. Changes `owner`."""
-    while (empty := np.setdiff1d(np.arange(len(sites)), owner)).size:
-        spare = np.delete(np.arange(len(owner)), np.unique(owner, return_index=True)[1])
+def _fill_empty_grains(labels: Integers, centres: Floats, sites: Floats, box: Floats) -> None:
+    """Give each empty grain the nearest voxel that another grain can spare. Changes `labels`."""
+    while (empty := np.setdiff1d(np.arange(len(sites)), labels)).size:
+        spare = np.delete(np.arange(len(labels)), np.unique(labels, return_index=True)[1])
         tree = KDTree(centres[spare], boxsize=box, balanced_tree=False)
-        owner[spare[tree.query(sites[empty])[1]]] = empty
+        labels[spare[tree.query(sites[empty])[1]]] = empty

@@ -1,8 +1,8 @@
-"""Textures, and cells whose orientations match them.
+"""Crystallographic textures, and cells whose orientations match them.
 
-A cell matches a texture if both have the same volume-weighted spherical harmonics of their poles.
-Those up to the fourth order fix a polycrystal's stiffness, and those up to the eighth nearly fix
-its strength.
+A cell matches a texture if their pole figures have the same volume-weighted spherical harmonic
+coefficients. Those up to the fourth order determine a polycrystal's Voigt stiffness, and those up
+to the eighth nearly determine its strength.
 """
 
 from dataclasses import dataclass, replace
@@ -10,17 +10,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cpcal_helpers.common.arrays import Floats, Integers
+from cpcal_helpers.crystal.geometry.lattices import HEXAGONAL_AXES
 from cpcal_helpers.crystal.geometry.microstructure import Microstructure
 
-_A_AXES = np.array([[2, 0, 0], [-1, np.sqrt(3), 0], [-1, -np.sqrt(3), 0]]) / 2
-# Families of directions that fix a crystal's orientation, and the orders that each one has.
+# Families of poles that determine an orientation, and the harmonic orders used for each.
 _POLES: dict[str, list[tuple[Floats, tuple[int, ...]]]] = {
     "cubic": [(np.eye(3), (4, 6, 8))],
-    "hexagonal": [(np.eye(3)[2:], (2, 4, 6, 8)), (_A_AXES, (6, 8))],
+    "hexagonal": [(np.eye(3)[2:], (2, 4, 6, 8)), (HEXAGONAL_AXES[:3], (6, 8))],
 }
-_MOST_ORIENTATIONS = 6000  # that stand for a texture
-# Each grain is offered so many orientations, so many times. More would favour unusual ones.
-_OFFERS = 16
+_MAX_ORIENTATIONS = 6000  # in the discrete sample that represents a texture
+# Candidate orientations per grain and sweep, and sweeps. More would favour atypical orientations.
+_CANDIDATES = 16
 _SWEEPS = 3
 
 
@@ -31,8 +31,8 @@ class Texture:
     Attributes:
         crystal_to_sample: (n, 3, 3).
         weights: (n,), in any unit.
-        grain: (n,), from 0: the measured grain of each.
-        grains: the number of equal grains that would tell as much of the specimen's texture.
+        grain: (n,), the index from 0 of the measured grain that each orientation belongs to.
+        grains: the effective sample size (Kish's), as a number of grains of equal volume.
     """
 
     crystal_to_sample: Floats
@@ -42,32 +42,36 @@ class Texture:
 
     @classmethod
     def of(cls, rotations: Floats, weights: Floats, grain: Integers) -> "Texture":
-        """From all that was measured. Of a large map, evenly spaced points are kept."""
+        """The texture of measured orientations. A large map is thinned by systematic resampling."""
         order = grain.argsort(kind="stable")
-        shares = weights[order] / weights.sum()
+        fractions = weights[order] / weights.sum()
         grain = np.unique(grain, return_inverse=True)[1]
-        count = 1 / np.square(np.bincount(grain[order], shares)).sum()
-        if len(order) > _MOST_ORIENTATIONS:
-            stations = (np.arange(_MOST_ORIENTATIONS) + 0.5) / _MOST_ORIENTATIONS
-            order = order[shares.cumsum().searchsorted(stations)]
-            shares = np.full(len(order), 1 / len(order))
+        effective_count = 1 / np.square(np.bincount(grain[order], fractions)).sum()
+        if len(order) > _MAX_ORIENTATIONS:
+            quantiles = (np.arange(_MAX_ORIENTATIONS) + 0.5) / _MAX_ORIENTATIONS
+            order = order[fractions.cumsum().searchsorted(quantiles)]
+            fractions = np.full(len(order), 1 / len(order))
         return cls(
-            crystal_to_sample=rotations[order], weights=shares, grain=grain[order], grains=count
+            crystal_to_sample=rotations[order],
+            weights=fractions,
+            grain=grain[order],
+            grains=effective_count,
         )
 
     @classmethod
     def of_cell(cls, grain_map: Microstructure, phase: int) -> "Texture":
-        own = grain_map.phase == phase
+        """The texture of one phase of a grain map, weighted by volume."""
+        in_phase = grain_map.phase == phase
         count = len(grain_map.crystal_to_sample)
-        pairs = grain_map.grain_ids.searchsorted(grain_map.grain[own]) * count
-        pairs, voxels = np.unique(pairs + grain_map.orientation[own], return_counts=True)
+        pairs = grain_map.grain_ids.searchsorted(grain_map.grain[in_phase]) * count
+        pairs, voxels = np.unique(pairs + grain_map.orientation[in_phase], return_counts=True)
         return cls.of(grain_map.crystal_to_sample[pairs % count], 1.0 * voxels, pairs // count)
 
     def remeasured(self, rng: np.random.Generator) -> "Texture":
-        """What as many other grains might have shown: a Bayesian bootstrap."""
-        shares = np.bincount(self.grain, self.weights)
-        certainty = self.grains * np.square(shares / shares.sum()).sum()
-        factors = rng.gamma(certainty, size=len(shares)) + 1e-300
+        """The texture that another sample of as many grains might give: a Bayesian bootstrap."""
+        fractions = np.bincount(self.grain, self.weights)
+        concentration = self.grains * np.square(fractions / fractions.sum()).sum()
+        factors = rng.gamma(concentration, size=len(fractions)) + 1e-300
         return replace(self, weights=self.weights * factors[self.grain])
 
 
@@ -78,48 +82,57 @@ def matched(
     texture: Texture | None,
     rng: np.random.Generator,
 ) -> Microstructure:
-    """The grain map with new orientations in one phase. None stands for no texture."""
-    from scipy.spatial.transform import Rotation  # A cell from a file is spared SciPy's 40 MB.
+    """The grain map with one phase's orientations redrawn to match a texture; uniform for None.
+
+    Each grain in turn, largest first, takes the candidate that most reduces the mismatch of the
+    harmonic coefficients: a greedy coordinate descent.
+    """
+    from scipy.spatial.transform import Rotation  # Not at the top: SciPy takes 40 MB.
 
     if texture is None:
-        pool = Rotation.from_quat(rng.normal(size=(_MOST_ORIENTATIONS, 4))).as_matrix()
-        moments = _moments(pool, symmetry)
-        chances = None
+        pool = Rotation.from_quat(rng.normal(size=(_MAX_ORIENTATIONS, 4))).as_matrix()
+        harmonics = _harmonics(pool, symmetry)
+        probabilities = None
     else:
         pool = texture.crystal_to_sample
-        chances = texture.weights / texture.weights.sum()
-        moments = _moments(pool, symmetry)
-        moments -= chances @ moments
-    own = grain_map.phase == phase
-    _, grain, voxels = np.unique(grain_map.grain[own], return_inverse=True, return_counts=True)
-    shares = voxels / voxels.sum()
-    chosen = rng.choice(len(pool), len(voxels), p=chances)
-    excess = shares @ moments[chosen]
-    for offers in rng.choice(len(pool), (_SWEEPS, len(voxels), _OFFERS), p=chances):
-        offers[:, 0] = chosen
+        probabilities = texture.weights / texture.weights.sum()
+        harmonics = _harmonics(pool, symmetry)
+        harmonics -= probabilities @ harmonics
+    in_phase = grain_map.phase == phase
+    _, grain, voxels = np.unique(grain_map.grain[in_phase], return_inverse=True, return_counts=True)
+    fractions = voxels / voxels.sum()
+    chosen = rng.choice(len(pool), len(voxels), p=probabilities)
+    mismatch = fractions @ harmonics[chosen]
+    for candidates in rng.choice(len(pool), (_SWEEPS, len(voxels), _CANDIDATES), p=probabilities):
+        candidates[:, 0] = chosen
         for n in np.argsort(-voxels, kind="stable"):
-            trials = excess + shares[n] * (moments[offers[n]] - moments[chosen[n]])
+            trials = mismatch + fractions[n] * (harmonics[candidates[n]] - harmonics[chosen[n]])
             best = np.einsum("ij,ij->i", trials, trials).argmin()
-            excess = trials[best]
-            chosen[n] = offers[n, best]
+            mismatch = trials[best]
+            chosen[n] = candidates[n, best]
 
     orientation = grain_map.orientation.copy()
-    orientation[own] = len(grain_map.crystal_to_sample) + grain
+    orientation[in_phase] = len(grain_map.crystal_to_sample) + grain
     used, row = np.unique(orientation, return_inverse=True)
     rotations = np.concatenate([grain_map.crystal_to_sample, pool[chosen]])[used]
-    return replace(grain_map, orientation=row.reshape(own.shape), crystal_to_sample=rotations)
+    return replace(grain_map, orientation=row.reshape(grain_map.shape), crystal_to_sample=rotations)
 
 
-def _moments(rotations: Floats, symmetry: str) -> Floats:
-    """(n, harmonics). They average to zero without texture, and a higher order counts for less."""
+def _harmonics(rotations: Floats, symmetry: str) -> Floats:
+    """(n, harmonics): real spherical harmonics of the poles, weighted by the inverse of the order.
+
+    They average to zero in a uniform texture.
+    """
     from scipy.special import sph_harm_y
 
     blocks = []
     for axes, orders in _POLES[symmetry]:
         x, y, z = np.moveaxis(rotations @ axes.T, 1, 0)
-        angles = np.arccos(np.clip(z, -1, 1)), np.arctan2(y, x)
+        polar = np.arccos(np.clip(z, -1, 1))
+        azimuth = np.arctan2(y, x)
         for order in orders:
-            own = np.column_stack([sph_harm_y(order, m, *angles).mean(1) for m in range(order + 1)])
-            own = np.hstack([own.real[:, :1], np.sqrt(2) * own[:, 1:].view(float)])
-            blocks.append(own / np.linalg.norm(own[0]) / order)  # All rows have that norm.
+            means = [sph_harm_y(order, m, polar, azimuth).mean(1) for m in range(order + 1)]
+            values = np.column_stack(means)
+            real = np.hstack([values.real[:, :1], np.sqrt(2) * values[:, 1:].view(float)])
+            blocks.append(real / np.linalg.norm(real[0]) / order)  # All rows have that norm.
     return np.hstack(blocks)

@@ -1,4 +1,4 @@
-"""Each grain of a cell as diffraction sees it: one place, one orientation, one compliance."""
+"""Grain averages of a cell, as diffraction measures them: centroid, orientation and compliance."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -13,17 +13,17 @@ from cpcal_helpers.crystal.geometry.tensors import vector_rotations
 from cpcal_helpers.crystal.materials.specs import CrystalSpec, PhaseSpec
 
 
-class _Part(NamedTuple):
+class _GrainRegion(NamedTuple):
     """The voxels of one grain that have one phase."""
 
     grain: int
     phase: int
     rotations: Floats
-    voxels: Integers  # of each rotation
+    voxels: Integers  # the number of voxels that have each rotation
 
 
 class CellGrains:
-    """Arrays run over the grains by ascending id."""
+    """The grain averages of a grain map. Arrays list the grains by ascending id."""
 
     def __init__(self, grain_map: Microstructure) -> None:
         self._map = grain_map
@@ -33,7 +33,7 @@ class CellGrains:
     @cached_property
     def phase(self) -> Integers:
         """The phase of most of each grain's voxels."""
-        return np.array([part.phase for part in self._largest_parts])
+        return np.array([region.phase for region in self._largest_regions])
 
     def centroids(self, box: Floats) -> Floats:
         """(grains, 3), in a cell with these (2, 3) lowest and highest corners."""
@@ -42,21 +42,24 @@ class CellGrains:
         return box[0] + (mean + 0.5) / self._map.shape * (box[1] - box[0])
 
     def orientations(self, symmetries: Mapping[int, Rotation]) -> Floats:
-        """(grains, 3, 3) means, given each phase's symmetries. Voxels may be in any variant."""
+        """(grains, 3, 3) mean orientations, given each phase's symmetry group.
+
+        Each voxel first takes the symmetric equivalent nearest its grain's commonest orientation.
+        """
         means = []
-        for part in self._largest_parts:
-            if len(part.rotations) == 1:
-                means.append(part.rotations[0])
+        for region in self._largest_regions:
+            if len(region.rotations) == 1:
+                means.append(region.rotations[0])
                 continue
-            own = Rotation.from_matrix(part.rotations)
-            group = symmetries[part.phase]
-            to_usual = (own.inv() * own[int(part.voxels.argmax())]).as_quat()
-            nearest = group[np.abs(to_usual @ group.as_quat().T).argmax(axis=1)]
-            means.append((own * nearest).mean(part.voxels).as_matrix())
+            rotations = Rotation.from_matrix(region.rotations)
+            group = symmetries[region.phase]
+            misorientations = (rotations.inv() * rotations[int(region.voxels.argmax())]).as_quat()
+            nearest = group[np.abs(misorientations @ group.as_quat().T).argmax(axis=1)]
+            means.append((rotations * nearest).mean(region.voxels).as_matrix())
         return np.array(means)
 
     def compliance(self, specs: Mapping[int, PhaseSpec], values: Mapping[str, float]) -> Floats:
-        """(grains, 6, 6), in 1/MPa, acting on vectors: the mean over each grain's voxels."""
+        """(grains, 6, 6), in 1/MPa, acting on vectors: the Reuss average over each grain."""
         total = np.zeros((len(self.voxels), 6, 6))
         for phase, moments in self._moments.items():
             spec = specs[phase]
@@ -66,30 +69,34 @@ class CellGrains:
 
     @cached_property
     def _moments(self) -> dict[int, Floats]:
-        """Each phase's share of the mean of Q ⊗ Q, which turns any compliance in one product."""
+        """Each phase's contribution to the grain means of Q ⊗ Q, where Q rotates tensors.
+
+        One contraction with them rotates and averages any compliance.
+        """
         moments: dict[int, Floats] = {}
-        for part in self._parts:
-            turns = vector_rotations(part.rotations).reshape(-1, 36)
-            if part.phase not in moments:
-                moments[part.phase] = np.zeros((len(self.voxels), 6, 6, 6, 6))
-            weighted = turns.T * part.voxels / self.voxels[part.grain]
-            moments[part.phase][part.grain] = (weighted @ turns).reshape(6, 6, 6, 6)
+        for region in self._regions:
+            rotations = vector_rotations(region.rotations).reshape(-1, 36)
+            if region.phase not in moments:
+                moments[region.phase] = np.zeros((len(self.voxels), 6, 6, 6, 6))
+            weighted = rotations.T * region.voxels / self.voxels[region.grain]
+            moments[region.phase][region.grain] = (weighted @ rotations).reshape(6, 6, 6, 6)
         return moments
 
     @cached_property
-    def _largest_parts(self) -> list[_Part]:
-        by_size = sorted(self._parts, key=lambda part: (part.grain, part.voxels.sum()))
-        return list({part.grain: part for part in by_size}.values())
+    def _largest_regions(self) -> list[_GrainRegion]:
+        by_size = sorted(self._regions, key=lambda region: (region.grain, region.voxels.sum()))
+        return list({region.grain: region for region in by_size}.values())
 
     @cached_property
-    def _parts(self) -> list[_Part]:
+    def _regions(self) -> list[_GrainRegion]:
         phase = self._map.phase.ravel()
         orientation = self._map.orientation.ravel()
         order = np.lexsort((phase, self._grain))
         starts = np.flatnonzero(np.diff(self._grain[order]) | np.diff(phase[order])) + 1
-        parts = []
-        for own in np.split(order, starts):
-            rows, voxels = np.unique(orientation[own], return_counts=True)
+        regions = []
+        for members in np.split(order, starts):
+            rows, voxels = np.unique(orientation[members], return_counts=True)
             rotations = self._map.crystal_to_sample[rows]
-            parts.append(_Part(int(self._grain[own[0]]), int(phase[own[0]]), rotations, voxels))
-        return parts
+            grain = int(self._grain[members[0]])
+            regions.append(_GrainRegion(grain, int(phase[members[0]]), rotations, voxels))
+        return regions

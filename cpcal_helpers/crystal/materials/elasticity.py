@@ -1,4 +1,4 @@
-"""Stiffness matrices, in MPa, acting on the vectors of `tensors`."""
+"""Stiffness matrices, in MPa, acting on the vectors of `geometry.tensors`."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,7 @@ from cpcal_helpers.crystal.geometry.tensors import from_voigt
 
 
 def cubic(C11: float, C12: float, C44: float) -> Floats:
-    """A cubic crystal in its own frame."""
+    """A cubic crystal, in the crystal frame."""
     return np.diag([C11 - C12] * 2 + [2 * C44] * 3 + [C11 + 2 * C12])
 
 
@@ -26,7 +26,7 @@ def isotropic(E: float, mu: float) -> Floats:
 
 
 def is_stable(stiffness: Floats) -> bool:
-    """Whether every strain takes work."""
+    """Whether the stiffness is positive definite: Born's stability criterion."""
     return bool(np.isfinite(stiffness).all() and np.linalg.eigvalsh(stiffness)[0] > 0)
 
 

@@ -8,9 +8,10 @@ from cpcal_helpers.crystal.materials.hardening.law import Law
 
 @dataclass(frozen=True, kw_only=True)
 class SlipFamily:
-    """Systems that slip by dγ/dt = reference_rate |r|^m sign r, where r = (τ − χ)/g.
+    """Slip systems with the power law dγ/dt = reference_rate |r|^m sign r, where r = (τ − χ)/g.
 
-    The law hardens g. With `backstress` = (C, D), dχ = C dγ − D χ |dγ|.
+    `law` hardens the slip resistance g. With `backstress` = (C, D), χ follows the
+    Armstrong-Frederick rule, dχ = C dγ − D χ |dγ|.
     """
 
     reference_rate: float
@@ -21,13 +22,13 @@ class SlipFamily:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Crystal:
-    """A crystal, in its own frame.
+    """A single crystal's properties, in the crystal frame.
 
     Attributes:
         stiffness: (6, 6).
         schmid: (systems, 5), the symmetric part of direction ⊗ normal.
         spin: (systems, 3), the axial vector of its skew part.
-        family_of: (systems,), each system's place in `families`.
+        family_of: (systems,), each system's index into `families`.
         interaction: (systems, systems), how much slip on a column's system hardens a row's.
     """
 
@@ -40,9 +41,10 @@ class Crystal:
 
     @property
     def shares_resistance(self) -> bool:
-        """Whether all systems stay alike, which a faster kernel can use."""
-        alike = len(set(self.families)) == 1 and self.families[0].backstress[0] == 0
-        return alike and bool((self.interaction == 1).all())
+        """Whether all systems keep the same slip resistance, which allows a faster kernel."""
+        has_backstress = self.families[0].backstress[0] != 0
+        is_isotropic = bool((self.interaction == 1).all())
+        return len(set(self.families)) == 1 and is_isotropic and not has_backstress
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

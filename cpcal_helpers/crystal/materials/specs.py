@@ -25,16 +25,16 @@ BACKSTRESS_KEYS = {"backstress_C": domains.HARDENING, "backstress_D": domains.NO
 
 
 def law_of(hardening: Any) -> Any:
-    """What holds a law's `KEYS`."""
+    """The module or object that defines a hardening law, given itself or its name in `LAWS`."""
     return LAWS[hardening] if isinstance(hardening, str) else hardening
 
 
 @dataclass(frozen=True, kw_only=True)
 class CrystalSpec:
-    """All of a crystal but its numbers. Its parameters' names start with `prefix`.
+    """A crystalline phase without its parameter values. Its parameters' names start with `prefix`.
 
-    `hardening` is the name of a law in `LAWS`, or a user's own. `moduli` stand in for the first
-    two of its lattice's elastic constants, if they are stated instead.
+    `hardening` is the name of a law in `LAWS`, or a user's law. `moduli`, if given, name the
+    parameters that replace the first two of the lattice's elastic constants.
     """
 
     prefix: str = ""
@@ -46,10 +46,12 @@ class CrystalSpec:
     moduli: tuple[str, ...] = ()
 
     def constants(self, values: Values) -> dict[str, float]:
-        """C11 and the others."""
-        first, second, *rest = (values[name] for name in self.elastic_names)
-        pair = (first + 4 * second / 3, first - 2 * second / 3) if self.moduli else (first, second)
-        return dict(zip(LATTICES[self.lattice].constants, [*pair, *rest], strict=True))
+        """The elastic constants C11, C12 and so on, by name."""
+        constants = [values[name] for name in self.elastic_names]
+        if self.moduli:
+            bulk, shear = constants[:2]
+            constants[:2] = bulk + 4 * shear / 3, bulk - 2 * shear / 3
+        return dict(zip(LATTICES[self.lattice].constants, constants, strict=True))
 
     def stiffness(self, values: Values) -> Floats:
         symmetry = LATTICES[self.lattice].symmetry
@@ -61,8 +63,9 @@ class CrystalSpec:
         return law.build(**{key: value for key, value in given.items() if value is not None})
 
     def frozen(self) -> "CrystalSpec":
-        """The same, with a user's law as it is at this moment, whatever is edited later."""
-        if (law := law_of(self.hardening)) in BUILT_IN:
+        """The same spec with a user's law traced now, so that later edits do not affect it."""
+        law = law_of(self.hardening)
+        if law in BUILT_IN:
             return self
         from cpcal_helpers.crystal.materials.hardening import custom
 
@@ -73,7 +76,7 @@ class CrystalSpec:
         return replace(self, hardening=custom.traced_module(self.hardening, law))
 
     def check_law(self, values: Values) -> None:
-        """Raise InputError unless the law can be compiled, and has a slope at the start."""
+        """Raise InputError unless the law can be compiled and its initial slope is finite."""
         for family in self.families:
             if not np.isfinite(self.law(values, family).harden(0.0, 0.0, 0.0, 0.0)).all():
                 raise InputError(
@@ -94,6 +97,7 @@ class CrystalSpec:
         )
 
     def value(self, values: Values, key: str, family: str, default: Any = None) -> Any:
+        """A parameter's value for one slip family, or else the value common to all families."""
         return values.get(f"{self.prefix}{key}.{family}", values.get(self.prefix + key, default))
 
     def _family(self, values: Values, family: str) -> SlipFamily:
@@ -121,8 +125,8 @@ class CrystalSpec:
 
     @property
     def elastic_names(self) -> list[str]:
-        usual = LATTICES[self.lattice].constants
-        return [self.prefix + key for key in (*self.moduli, *usual[len(self.moduli) :])]
+        constants = LATTICES[self.lattice].constants
+        return [self.prefix + key for key in (*self.moduli, *constants[len(self.moduli) :])]
 
 
 @lru_cache(maxsize=64)
@@ -135,14 +139,14 @@ def _geometry(
     return (
         schmid_vectors(normals, directions),
         np.cross(normals, directions).round(12) / 2,
-        np.repeat(range(len(systems)), [len(own) for own, _ in systems]),
+        np.repeat(range(len(systems)), [len(family_normals) for family_normals, _ in systems]),
         np.abs(normals @ normals.T) > 1 - 1e-9,
     )
 
 
 @dataclass(frozen=True)
 class BufferSpec:
-    """The buffer has the same methods as a crystal."""
+    """The buffer without its parameter values. It has the same interface as `CrystalSpec`."""
 
     elastic_names = ("E", "mu")
 
@@ -163,7 +167,7 @@ PhaseSpec = CrystalSpec | BufferSpec
 
 
 def youngs_modulus(crystals: Sequence[CrystalSpec], values: Mapping[str, float]) -> float:
-    """MPa: Hill's estimate without texture, for equal shares of the phases."""
+    """MPa: the Voigt-Reuss-Hill average, without texture and for equal fractions of the phases."""
     stiffness = np.array([crystal.stiffness(values) for crystal in crystals])
     voigt = np.diag(stiffness.mean(axis=0))
     reuss = np.diag(np.linalg.inv(stiffness).mean(axis=0))

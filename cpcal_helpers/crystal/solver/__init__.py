@@ -1,1 +1,1 @@
-"""The full-field solver. It knows nothing of priors or files."""
+"""The full-field solver: the Fourier-Galerkin method of Zeman et al. (2017), in float32."""

@@ -1,7 +1,7 @@
 """Algebra of deviators inside kernels, on tuples, which the compiler keeps in registers.
 
 A vector is a tuple of 5 numbers. A symmetric matrix is a tuple of the 15 numbers of its upper
-triangle, row by row. Memory holds them as rows with one column per lane.
+triangle, row by row. In memory they are rows with one column per lane; see `blocks`.
 """
 
 from typing import Any
@@ -12,8 +12,8 @@ Vector = tuple[Real, ...]
 Symmetric = tuple[Real, ...]
 Rows = Any  # a (k, LANES) array, or such a field of a record
 
-NO_VECTOR = (ZERO,) * 5
-NO_MATRIX = (ZERO,) * 15
+ZERO_VECTOR = (ZERO,) * 5
+ZERO_MATRIX = (ZERO,) * 15
 
 
 @inlined
@@ -110,7 +110,7 @@ def times(a: Symmetric, v: Vector) -> Vector:
 
 @inlined
 def _sweep(a: Symmetric) -> Symmetric:
-    """Eliminate the first unknown by Gauss-Jordan, and move it to the last place."""
+    """The symmetric sweep operator: a Gauss-Jordan step on the first unknown, which moves last."""
     r = ONE / a[0]
     b1, b2, b3, b4 = a[1], a[2], a[3], a[4]
     c1 = r * b1

@@ -1,10 +1,10 @@
-"""The voxels of each material, in blocks of 64, and the kernels that all materials share.
+"""The voxels of each material, in blocks of 64, and the kernels that all materials use.
 
-A block is a record whose fields have one column, or *lane*, per voxel. Every address within it is
-a constant offset, so the compiler vectorises a loop over the lanes for any instruction set.
-Strains and stresses are the vectors of `materials.tensors`, in the sample frame. At finite strain a
-block has the nine components of the displacement's gradient in their place. A record's shapes are
-constants, so a test of them costs nothing.
+A block is a record whose fields have one column, or SIMD *lane*, per voxel. Every address within it
+is a constant offset, so the compiler vectorises a loop over the lanes for any instruction set.
+Strains and stresses are the vectors of `geometry.tensors`, in the sample frame. At finite strain
+the nine components of the displacement gradient replace the strain. A record's shapes are
+compile-time constants, so branching on them costs nothing.
 """
 
 from typing import Any
@@ -13,21 +13,13 @@ import numpy as np
 
 from cpcal_helpers.common.arrays import Floats, Integers
 from cpcal_helpers.common.compiled import ZERO, Real, inlined, kernel
-from cpcal_helpers.crystal.solver import matrices
-from cpcal_helpers.crystal.solver.algebra import (
-    Rows,
-    Vector,
-    dot,
-    plus,
-    put,
-    symmetric,
-    times,
-    vector,
-)
+from cpcal_helpers.crystal.solver import algebra, matrices
+from cpcal_helpers.crystal.solver.algebra import Rows, Vector, dot, plus, put, times, vector
 
 LANES = 64
 VOLUME = 5  # the row of the volumetric coordinate
-# The tangent's rows after its deviatoric part. Only at finite strain does the inverse of F follow.
+# The tangent has 15 deviatoric rows, then the coupling to volume, the bulk modulus and, at finite
+# strain only, the inverse of F. These are the first rows of each.
 COUPLING = 15
 BULK = 20
 INVERSE = 21
@@ -37,19 +29,19 @@ Records = Any
 
 
 def record(**rows: int) -> np.dtype:
-    """A record of float32 fields, each with so many rows of lanes. 0 gives a plain row."""
+    """A record of float32 fields, each with the given number of rows. 0 gives a 1D field."""
     return np.dtype([(name, "f4", (n, LANES) if n else (LANES,)) for name, n in rows.items()])
 
 
 def _block(rows: int, tangent: int) -> np.dtype:
     fields = record(
         tangent=tangent,
-        direction=rows,  # of conjugate gradients
-        correction=rows,  # of Newton's method
-        increment=rows,  # of strain in this step
+        direction=rows,  # the search direction of conjugate gradients
+        correction=rows,  # Newton's correction of the increment
+        increment=rows,  # the strain increment of this step
         strain=rows,  # at the start of this step
-        previous=rows,  # the increment of the step before
-        earlier=rows,  # and of the one before that
+        previous=rows,  # the increment of the previous step
+        earlier=rows,  # the increment of the step before that
     )
     return np.dtype(
         [
@@ -65,6 +57,8 @@ def _block(rows: int, tangent: int) -> np.dtype:
 
 BLOCK = _block(6, INVERSE)
 FINITE_BLOCK = _block(9, INVERSE + 9)
+# Where `mean_moduli` samples the blocks. A golden-ratio sequence cannot alias with the grid.
+_SAMPLE = np.sort(np.arange(64) * (np.sqrt(5) - 1) / 2 % 1)
 
 
 def aligned_zeros(count: int, dtype: np.dtype) -> Records:
@@ -75,26 +69,26 @@ def aligned_zeros(count: int, dtype: np.dtype) -> Records:
 
 
 def make_blocks(
-    groups: list[Integers], orientation: Integers, kind: np.dtype = BLOCK
+    groups: list[Integers], orientation: Integers, dtype: np.dtype = BLOCK
 ) -> tuple[Records, list[slice]]:
     """Blocks for groups of flat voxel indices, and the range of blocks that holds each group."""
     ends = np.cumsum([-(-len(voxels) // LANES) for voxels in groups]).tolist()
     spans = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
-    blocks = aligned_zeros(ends[-1], kind)
+    blocks = aligned_zeros(ends[-1], dtype)
     blocks["filled"] = LANES
     for voxels, span in zip(groups, spans, strict=True):
-        spare = -len(voxels) % LANES
-        padded = np.append(voxels, voxels[-1:].repeat(spare)).reshape(-1, LANES)
+        unused = -len(voxels) % LANES
+        padded = np.append(voxels, voxels[-1:].repeat(unused)).reshape(-1, LANES)
         blocks["voxel"][span] = padded
         blocks["orientation"][span] = orientation.ravel()[padded]
         blocks["contiguous"][span] = padded[:, -1] - padded[:, 0] == LANES - 1
-        blocks["filled"][span.stop - 1] -= spare
-        blocks["contiguous"][span.stop - 1] &= spare == 0
+        blocks["filled"][span.stop - 1] -= unused
+        blocks["contiguous"][span.stop - 1] &= unused == 0
     return blocks, spans
 
 
 def field_scratch(rows: int = 6) -> Records:
-    """Room for one tensor per lane."""
+    """Scratch space for one tensor per lane."""
     return aligned_zeros(1, record(rows=rows))
 
 
@@ -110,11 +104,20 @@ def copy_rows(source: Rows, target: Rows, count: int, lanes: int) -> None:
 
 
 @inlined
+def lane_sum(row: Floats, lanes: int) -> Real:
+    """The sum over the first lanes of a row."""
+    total = ZERO
+    for lane in range(lanes):
+        total += row[lane]
+    return total
+
+
+@inlined
 def read_run(grid: Floats, first: int, count: int, rows: Rows) -> None:
     """Copy successive voxels out of a grid."""
     for i in range(len(rows)):
         for lane in range(count):
-            rows[i, lane] = grid[i, np.uint64(first + lane)]  # unsigned, so never from the end
+            rows[i, lane] = grid[i, np.uint64(first + lane)]  # unsigned: no negative-index check
 
 
 @inlined
@@ -127,7 +130,7 @@ def write_run(rows: Rows, first: int, count: int, grid: Floats) -> None:
 
 @inlined
 def gather(grid: Floats, block: Record, rows: Rows) -> None:
-    """Copy a block's voxels out of a grid. Spare lanes repeat the last voxel."""
+    """Copy a block's voxels out of a grid. Unused lanes repeat the last voxel."""
     if block.contiguous:
         read_run(grid, block.voxel[0], block.filled, rows)
         return
@@ -158,17 +161,18 @@ def sum_by_label(sums: Floats, first: int, last: int, grid: Floats, labels: Inte
 
 
 @kernel
-def predict(blocks: Records, last: float, last_but_one: float, uniform: Floats) -> None:
-    """Guess a step's increment: a blend of the last two, plus a uniform strain."""
-    previous = np.float32(last)
-    earlier = np.float32(last_but_one)
+def predict(blocks: Records, previous: float, earlier: float, uniform: Floats) -> None:
+    """Predict a step's increment: the last two with these weights, plus a uniform strain."""
+    previous_weight = np.float32(previous)
+    earlier_weight = np.float32(earlier)
     for b in range(len(blocks)):
         block = blocks[b]
         for i in range(len(block.strain)):
-            own = np.float32(uniform[i])
+            offset = np.float32(uniform[i])
             for lane in range(LANES):
-                blend = previous * block.previous[i, lane] + earlier * block.earlier[i, lane]
-                block.increment[i, lane] = blend + own
+                extrapolated = previous_weight * block.previous[i, lane]
+                extrapolated += earlier_weight * block.earlier[i, lane]
+                block.increment[i, lane] = extrapolated + offset
 
 
 @kernel
@@ -182,17 +186,14 @@ def commit(sums: Floats, blocks: Records) -> None:
                 block.earlier[i, lane] = block.previous[i, lane]
                 block.previous[i, lane] = block.increment[i, lane]
         for i in range(len(block.strain)):
-            total = ZERO
-            for lane in range(block.filled):
-                total += block.strain[i, lane]
-            sums[i] += total
+            sums[i] += lane_sum(block.strain[i], block.filled)
 
 
 @kernel
-def correct(blocks: Records, step: float, share: float) -> None:
-    """Add `step` × direction to Newton's correction, and `share` × that to the increment."""
+def correct(blocks: Records, step: float, fraction: float) -> None:
+    """Add `step` × direction to Newton's correction, and `fraction` × that to the increment."""
     alpha = np.float32(step)
-    length = np.float32(share)
+    length = np.float32(fraction)
     for b in range(len(blocks)):
         block = blocks[b]
         for lane in range(LANES):
@@ -203,32 +204,32 @@ def correct(blocks: Records, step: float, share: float) -> None:
 
 @inlined
 def advance_direction(
-    blocks: Records, scratch: Records, grid: Floats, step: float, kept: float, first: bool
+    blocks: Records, scratch: Records, grid: Floats, step: float, conjugation: float, first: bool
 ) -> float:
     """The real-space part of a conjugate-gradient iteration, in one pass over memory.
 
-        x += step × p,   p = z + kept × p,   q = C p
+        x += step × p,   p = z + conjugation × p,   q = C p
 
-    `grid` holds z before and q after. Returns p · q.
+    x is Newton's correction, p the search direction, z the preconditioned residual and C the
+    tangent. `grid` holds z before and q after. Returns p · q.
     """
     work = scratch[0]
     alpha = np.float32(step)
-    beta = np.float32(kept)
+    beta = np.float32(conjugation)
     curvature = 0.0
     for b in range(len(blocks)):
         block = blocks[b]
         gather(grid, block, work.rows)
         for lane in range(LANES):
             for i in range(len(block.strain)):
-                old = ZERO if first else block.direction[i, lane]
-                block.correction[i, lane] = (
-                    ZERO if first else block.correction[i, lane] + alpha * old
-                )
-                block.direction[i, lane] = work.rows[i, lane] + beta * old
+                last_direction = ZERO if first else block.direction[i, lane]
+                correction = ZERO if first else block.correction[i, lane] + alpha * last_direction
+                block.correction[i, lane] = correction
+                block.direction[i, lane] = work.rows[i, lane] + beta * last_direction
         product = ZERO
         filled = block.filled
         for lane in range(LANES):
-            work_done = _respond(block, lane, work.rows)
+            work_done = _apply_tangent(block, lane, work.rows)
             product += work_done if lane < filled else ZERO
         scatter(work.rows, block, grid)
         curvature += product
@@ -236,28 +237,31 @@ def advance_direction(
 
 
 @inlined
-def _stressed(block: Record, lane: int, p: Vector, p_volume: Real) -> tuple[Vector, Real, Real]:
-    """The two parts of q = C p, and p · q."""
+def _tangent_product(
+    block: Record, lane: int, p: Vector, p_volume: Real
+) -> tuple[Vector, Real, Real]:
+    """The deviatoric and volumetric parts of q = C p, and p · q."""
     coupling = vector(block.tangent, lane, COUPLING)
-    q = plus(times(symmetric(block.tangent, lane), p), p_volume, coupling)
+    q = plus(times(algebra.symmetric(block.tangent, lane), p), p_volume, coupling)
     q_volume = dot(coupling, p) + block.tangent[BULK, lane] * p_volume
     return q, q_volume, dot(p, q) + p_volume * q_volume
 
 
 @inlined
-def _respond(block: Record, lane: int, rows: Rows) -> Real:
-    """Write the stress that answers the direction, and return their product."""
+def _apply_tangent(block: Record, lane: int, rows: Rows) -> Real:
+    """Write the change of stress q along the search direction p to `rows`, and return p · q."""
     if len(rows) == 6:
         p = vector(block.direction, lane)
         p_volume = block.direction[VOLUME, lane]
-        q, rows[VOLUME, lane], product = _stressed(block, lane, p, p_volume)
+        q, q_volume, product = _tangent_product(block, lane, p, p_volume)
+        rows[VOLUME, lane] = q_volume
         put(rows, lane, q)
         return product
     inverse = matrices.matrix(block.tangent, lane, INVERSE)
     spatial = matrices.product(matrices.matrix(block.direction, lane), inverse)
     p = matrices.as_deviator(spatial)
     p_volume = matrices.as_volume(spatial)
-    q, q_volume, product = _stressed(block, lane, p, p_volume)
+    q, q_volume, product = _tangent_product(block, lane, p, p_volume)
     piola = matrices.product(matrices.from_coordinates(q, q_volume), matrices.transposed(inverse))
     matrices.put_matrix(rows, lane, piola)
     return product
@@ -265,17 +269,14 @@ def _respond(block: Record, lane: int, rows: Rows) -> Real:
 
 @inlined
 def mean_moduli(blocks: Records) -> tuple[float, float]:
-    """2μ and 3K of the mean tangent. They only precondition, so a sample of blocks will do."""
+    """2μ and 3K of the mean tangent. They serve only to precondition, so a sample is enough."""
     count = min(len(blocks), len(_SAMPLE))
     shear = ZERO
     bulk = ZERO
     for b in range(count):
-        rows = blocks[b if count == len(blocks) else int(_SAMPLE[b] * len(blocks))].tangent
+        sampled = b if count == len(blocks) else int(_SAMPLE[b] * len(blocks))
+        rows = blocks[sampled].tangent
         for lane in range(LANES):
             shear += rows[0, lane] + rows[5, lane] + rows[9, lane] + rows[12, lane] + rows[14, lane]
             bulk += rows[BULK, lane]
     return shear / (5 * count * LANES), bulk / (count * LANES)
-
-
-# Steps of the golden ratio cannot fall in with the period of the grid.
-_SAMPLE = np.sort(np.arange(64) * (np.sqrt(5) - 1) / 2 % 1)

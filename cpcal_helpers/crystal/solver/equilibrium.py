@@ -1,4 +1,8 @@
-"""Equilibrium at the end of one step: inexact Newton iterations, solved by conjugate gradients."""
+"""Equilibrium at the end of one step, by an inexact Newton-Krylov method with backtracking.
+
+Each linear system is solved by conjugate gradients (CG), preconditioned by the Green operator of an
+isotropic reference medium. Zeman et al. (2017) describe the Newton-CG scheme.
+"""
 
 import math
 
@@ -12,32 +16,32 @@ from cpcal_helpers.crystal.solver.blocks import (
     mean_moduli,
 )
 from cpcal_helpers.crystal.solver.body import Body
-from cpcal_helpers.crystal.solver.projection import LACK, STRESS, Projection, answer, subtract
-from cpcal_helpers.crystal.solver.threads import Threads, totals
+from cpcal_helpers.crystal.solver.projection import Projection, precondition, update_residual
+from cpcal_helpers.crystal.solver.threads import Threads, sum_over_threads
 
 MAX_UPDATES = 40
 MAX_CG_ITERATIONS = 200
-# A linear solve need only gain this factor: Newton's own error is of that size.
+# The forcing term: CG need only reduce the residual by this factor, the size of the linearisation
+# error.
 FORCING = 0.05
-# The last linear solve aims this far under the tolerance, which leaves room for the nonlinearity.
+# The last linear solve aims at this fraction of the tolerance, to allow for the nonlinearity.
 MARGIN = 0.8
-# Backtracking below this length has lost the way; a shorter time step will do better.
-SHORTEST_LENGTH = 0.05
-# A CG iteration that leaves a share s of the residual is followed by one that leaves about s to
-# this power.
-SLOWING = 0.6
-# A float32 strain is known to this share of itself. In a soft metal, the stress that this amounts
-# to can exceed a tight tolerance.
+# Backtracking gives up below this fraction of the correction: a shorter time step will do better.
+MIN_STEP_LENGTH = 0.05
+# If a CG iteration cuts the residual by a factor s, the next cuts it by about s to this power.
+CONTRACTION_EXPONENT = 0.6
+# The relative precision of a float32 strain. In a soft metal, the stress that this amounts to can
+# exceed a tight tolerance.
 ROUNDING = 2.0**-23
-# Below this share of the bulk modulus the cell is a fluid, and its Green operator is singular.
-LEAST_SHEAR = 1e-12
+# Below this ratio of shear to bulk modulus the cell is a fluid, and its Green operator is singular.
+MIN_SHEAR_RATIO = 1e-12
 
 
 class Equilibrium:
     """Finds the strain at which the residual is under `tolerance` times the stress level.
 
-    The level is the largest mean stress so far, so that a passage through zero asks for no more
-    than the rest of the path. It is raised where rounding would put the tolerance out of reach.
+    The level is the largest mean stress so far, so that the criterion is no stricter where the
+    stress passes through zero. It is raised where round-off would put the tolerance out of reach.
     """
 
     def __init__(
@@ -46,44 +50,46 @@ class Equilibrium:
         self._body = body
         self._tolerance = tolerance
         self._threads = threads
-        parts = zip(projections, threads.split(len(body.blocks)), strict=True)
-        self._shares = [(own, body.blocks[part], body.blocks, body.grid) for own, part in parts]
-        self._contraction = 1.0  # what a first CG iteration left of the residual, when last seen
-        self.level = self.round_trips = 0.0
+        self._thread_arguments = [
+            (projection, body.blocks[part], body.blocks, body.grid)
+            for projection, part in zip(projections, threads.split(len(body.blocks)), strict=True)
+        ]
+        self._contraction = 1.0  # the factor by which a first CG iteration last cut the residual
+        self.level = 0.0
+        self.transforms = 0  # forward and inverse FFTs of a tensor field
 
     def solve(self, mean_stress: Floats) -> bool:
-        """Iterate from the predicted increment, and say whether equilibrium was found."""
-        rounding = ROUNDING * math.hypot(
-            self._body.least_rounding, *self._body.mean_strain.tolist()
-        )
-        newton = specialised(_newton, self._body.block_type)
+        """Iterate from the predicted increment. Return whether equilibrium was found."""
+        body = self._body
+        rounding = ROUNDING * math.hypot(body.rounding_scale, *body.mean_strain.tolist())
+        newton = specialised(_newton_iteration, body.block_type)
         best = math.inf
-        length = 1.0
+        step_length = 1.0
         for _ in range(MAX_UPDATES):
             residual = level = math.inf
-            if self._body.update():
-                given = self._body.target(mean_stress), self._tolerance, rounding
-                residual, level, self._contraction, transforms = self._threads.map(
-                    newton, self._shares, *given, self.level, best, self._contraction
-                )[0]
-                self.round_trips += transforms / 2
+            if body.update():
+                target = body.stress_target(mean_stress)
+                common = target, self._tolerance, rounding, self.level, best, self._contraction
+                results = self._threads.map(newton, self._thread_arguments, *common)
+                residual, level, self._contraction, transforms = results[0]
+                self.transforms += transforms
             if not residual < best:
-                length /= 2
-                if best == math.inf or length < SHORTEST_LENGTH:
+                step_length /= 2
+                if best == math.inf or step_length < MIN_STEP_LENGTH:
                     return False
-                self._body.take_back(length)
+                body.backtrack(step_length)
             elif residual <= self._tolerance * level:
                 self.level = level
                 return True
             else:
                 best = residual
-                length = 1.0
+                step_length = 1.0
         return False
 
 
 @kernel
-def _newton(
-    own: Projection,
+def _newton_iteration(
+    projection: Projection,
     blocks: Records,
     all_blocks: Records,
     stress: Floats,
@@ -94,50 +100,54 @@ def _newton(
     best: float,
     contraction: float,
 ) -> tuple[float, float, float, int]:
-    """Measure the residual. Correct the strain if that is over the tolerance, and under `best`.
+    """Measure the residual, and correct the strain if it lies between the tolerance and `best`.
 
-    Returns the residual before the correction, the stress level, the contraction, and the number
-    of transforms.
+    Returns the residual before the correction, the stress level, the contraction factor of the
+    first CG iteration, and the number of FFTs.
     """
     shear, bulk = mean_moduli(all_blocks)
-    if not shear > LEAST_SHEAR * bulk:
+    if not shear > MIN_SHEAR_RATIO * bulk:
         return math.inf, level, contraction, 0
-    for mode in range(len(own.places)):
+    for mode in range(len(projection.uniform_modes)):
         for i in range(6):
-            own.uniform[LACK, mode, i] = 0.0 if mode else mean_stress[i]
-    energy, residual = subtract(own, stress, shear, bulk, 1.0, True)
-    level = max(level, _stress_level(own.uniform[STRESS, 0]), rounding * bulk / tolerance)
+            projection.uniform_residual[mode, i] = 0.0 if mode else mean_stress[i]
+    energy, residual = update_residual(projection, stress, shear, bulk, 1.0, True)
+    level = max(level, _stress_level(projection.uniform_stress[0]), rounding * bulk / tolerance)
     if not tolerance * level < residual < best:
         return residual, level, contraction, 1
 
     # Conjugate gradients, until the linearised residual is under the goal.
     goal = max(FORCING * residual, MARGIN * tolerance * level)
-    left = residual
-    expected = contraction
+    grid = projection.grid
+    remaining = residual
+    expected_contraction = contraction
     alpha = 0.0
     beta = 0.0
     transforms = 1
     for iteration in range(MAX_CG_ITERATIONS):
-        answer(own)
+        precondition(projection)
         transforms += 1
-        product = advance_direction(blocks, own.scratch, own.grid, alpha, beta, iteration == 0)
-        curvature = totals(own.member, product, 0.0)[0] / own.fourier.voxels
-        if not curvature > 0:  # softening: keep what was gained, or else take the plain answer
-            alpha = 0.0 if iteration else 1.0
+        is_first = iteration == 0
+        p_dot_q = advance_direction(blocks, projection.scratch, grid, alpha, beta, is_first)
+        curvature = sum_over_threads(projection.member, p_dot_q, 0.0)[0] / projection.fourier.voxels
+        if not curvature > 0:
+            # Softening: keep the iterate so far, or at first take the preconditioned residual.
+            alpha = 1.0 if is_first else 0.0
             break
         alpha = energy / curvature
         # The next Newton iteration measures the residual anyway. If this iteration should reach
-        # the goal, spare the transform that would confirm it.
-        if left * expected < goal:
+        # the goal, skip the FFT that would confirm it.
+        if remaining * expected_contraction < goal:
             break
-        next_energy, next_left = subtract(own, own.grid, shear, bulk, alpha, False)
+        next_energy, next_remaining = update_residual(projection, grid, shear, bulk, alpha, False)
         transforms += 1
-        contraction = contraction if iteration else next_left / left
+        if is_first:
+            contraction = next_remaining / remaining
         beta = next_energy / energy
-        expected = (next_left / left) ** SLOWING
+        expected_contraction = (next_remaining / remaining) ** CONTRACTION_EXPONENT
         energy = next_energy
-        left = next_left
-        if left < goal:
+        remaining = next_remaining
+        if remaining < goal:
             break
     correct(blocks, alpha, 1.0)
     return residual, level, contraction, transforms
@@ -145,7 +155,7 @@ def _newton(
 
 @inlined
 def _stress_level(mean: Floats) -> float:
-    """The size of a mean stress. Pressure counts for little: slip does not feel it."""
+    """The norm of a mean stress. Pressure counts for little, since it drives no slip."""
     squares = 0.0
     for i in range(VOLUME):
         squares += mean[i] ** 2

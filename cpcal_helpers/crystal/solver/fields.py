@@ -10,14 +10,15 @@ from cpcal_helpers.crystal.solver.points import CrystalPoints
 
 
 def voxel_fields(cell: Cell, body: Body) -> dict[str, Floats]:
-    """The crystal's fields after a step, each (nx, ny, nz) or (nx, ny, nz, 6)."""
+    """The polycrystal's fields after a step, each (nx, ny, nz) or (nx, ny, nz, 6)."""
     stress, strain = body.voxel_tensors()
     scalars = np.zeros((2, cell.grain_index.size))
     for points in body.points:
-        if isinstance(own := getattr(points, "inner", points), CrystalPoints):
-            scalars += body.placed(own.slip_and_resistance(), own.blocks)
+        inner = getattr(points, "inner", points)  # At finite strain, these hold the slip.
+        if isinstance(inner, CrystalPoints):
+            scalars += body.on_grid(inner.slip_and_resistance(), inner.blocks)
 
-    crystal = tuple(slice(n) for n in cell.microstructure.shape)
+    interior = tuple(slice(n) for n in cell.microstructure.shape)
     flat = {
         "stress": from_vector(stress),
         "strain": from_vector(strain),
@@ -25,6 +26,6 @@ def voxel_fields(cell: Cell, body: Body) -> dict[str, Floats]:
         "slip_resistance": scalars[1],
     }
     return {
-        name: values.reshape(*cell.shape, *values.shape[1:])[crystal].astype(np.float32)
+        name: values.reshape(*cell.shape, *values.shape[1:])[interior].astype(np.float32)
         for name, values in flat.items()
     }

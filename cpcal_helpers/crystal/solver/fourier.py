@@ -1,13 +1,14 @@
-"""The real Fourier transform of the solver: into cosines and sines, along each axis.
+"""The solver's real discrete Fourier transform: into cosines and sines, along each axis.
 
-Each wave w has a partner w̃, with w′ = k w̃ and w̃′ = −k w: that of cos is −sin, and that of sin is
-cos. If the shear component ij is expanded in the partners along i and j, with its sign turned, then
-strain and divergence act on each wave vector alone, as they do in the complex transform, but with
-real numbers.
+Each basis function w has a partner w̃ in quadrature, with w′ = k w̃ and w̃′ = −k w: that of cos is
+−sin, and that of sin is cos. The shear component ij is expanded in the partners along i and j, with
+its sign reversed. The gradient and the divergence then act on each wave vector separately, as they
+do in the complex transform, but in real arithmetic.
 
-Sums and differences of pairs of points, or *butterflies*, part the even waves from the odd and the
-cosines from the sines. They leave small matrices, which cost about n/6 products a point on an axis
-of even length n, and n/2 on an odd one. At the sizes of grain maps that is faster than scipy.fft.
+*Butterflies*, the sums and differences of pairs of points, separate the even wave numbers from the
+odd and the cosines from the sines. What remains are small dense matrices, which cost about n/6
+multiplications per point on an axis of even length n, and n/2 on an odd one. At the sizes of grain
+maps that is faster than scipy.fft.
 """
 
 import math
@@ -24,40 +25,41 @@ from cpcal_helpers.crystal.solver.packs import (
     WIDTH,
     load,
     prefetch,
-    repeated,
+    splat,
     store,
     transpose,
 )
 
-# Whether each coordinate of `materials.tensors` is expanded in the partners along x, y and z.
+# Whether each coordinate of `geometry.tensors` is expanded in the partners along x, y and z.
 _PARTNERED = np.array([[0, 0, 0], [0, 0, 0], [0, 1, 1], [1, 0, 1], [1, 1, 0], [0, 0, 0]], bool)
 SIGNS = np.where(_PARTNERED.any(axis=1), -1, 1)
-# For each row of a grid of 6 or 9, the coordinate whose expansion it has. A gradient's ij and ji
-# both have that of the shear.
-KINDS = {6: np.arange(6), 9: np.array([0, 4, 3, 4, 0, 2, 3, 2, 0])}
-_SUMS = 4  # so many are formed at once, which hides the latency of each
+# For each row of a grid of 6 or 9 rows, the coordinate whose basis functions it uses. A gradient's
+# components ij and ji both use those of the shear ij.
+ROW_BASES = {6: np.arange(6), 9: np.array([0, 4, 3, 4, 0, 2, 3, 2, 0])}
+_SUMS = 4  # the number of sums that are accumulated at once, to hide the latency of each
 
 
 class _Passes(NamedTuple):
-    """The passes by direction, coordinate and axis. Each has butterflies and a sparse matrix.
+    """The one-dimensional transforms, by direction, coordinate and axis.
 
-    A pass works on a *tile*, which has a pack for each point of the axis.
+    Each pass has butterflies and a sparse matrix. It works on a *tile*, which holds one pack (see
+    `packs`) for each point of the axis.
     """
 
-    pairs: Integers  # (butterflies, 2): places in a tile
-    groups: Integers  # (groups, _SUMS + 1): the places of its sums, and its number of terms
-    terms: Integers  # the places that the groups read, in turn
+    pairs: Integers  # (butterflies, 2): offsets in a tile
+    groups: Integers  # (groups, _SUMS + 1): the offsets of a group's sums, and its number of terms
+    terms: Integers  # the offsets that the groups read, in order
     factors: Floats  # _SUMS for each term
-    starts: Integers  # (passes + 1, 3): of each pass, among the pairs, groups and terms
+    starts: Integers  # (passes + 1, 3): each pass's first index into pairs, groups and terms
 
 
 def wave_numbers(n: int) -> Integers:
-    """The wave number at each place of a transformed axis. Cosines come first, then sines."""
+    """The wave number at each index of a transformed axis. Cosines come first, then sines."""
     return np.minimum(np.arange(n), n - np.arange(n))
 
 
 def new_grid(voxels: int, rows: int = 6) -> Floats:
-    """(rows, more than `voxels`) zeros: a transform needs room past the end of each row."""
+    """(rows, more than `voxels`) zeros: a transform needs padding past the end of each row."""
     length = (-(-voxels // WIDTH) + 1) * WIDTH
     return aligned_zeros(rows * length, np.dtype(np.float32)).reshape(rows, length)
 
@@ -69,8 +71,8 @@ class Fourier(NamedTuple):
     voxels: int
     first: int
     last: int
-    kinds: Integers
-    spare: Floats  # two rows of a grid
+    row_bases: Integers
+    scratch: Floats  # two rows of a grid
     tiles: Floats
     passes: _Passes
 
@@ -79,23 +81,24 @@ class Fourier(NamedTuple):
         voxels = math.prod(shape)
         first = coordinates.start
         last = coordinates.stop
-        spare = new_grid(voxels if last > first else 0, 2)
+        scratch = new_grid(voxels if last > first else 0, 2)
         tiles = new_grid(WIDTH * (max(shape) + SQUARE), 2)
-        return cls(shape, voxels, first, last, KINDS[rows], spare, tiles, _passes(shape))
+        return cls(shape, voxels, first, last, ROW_BASES[rows], scratch, tiles, _passes(shape))
 
 
-def _waves(n: int, partnered: bool) -> Floats:
-    """(waves, points)."""
+def _basis(n: int, partnered: bool) -> Floats:
+    """(n, n): the orthonormal basis functions, one per row."""
     numbers = wave_numbers(n)[:, None]
-    places = np.arange(n)
-    single = 2 * numbers % n == 0  # A constant or a Nyquist wave is its own partner.
-    quarters = 1 * (partnered & ~single) - (places[:, None] > numbers)
-    angle = 2 * np.pi * (numbers * places % n / n + quarters / 4)
-    return np.cos(angle) * np.sqrt(np.where(single, 1, 2) / n)
+    indices = np.arange(n)
+    unpaired = 2 * numbers % n == 0  # The constant and the Nyquist mode are their own partners.
+    is_sine = indices[:, None] > numbers
+    quarter_periods = 1 * (partnered & ~unpaired) - is_sine
+    angle = 2 * np.pi * (numbers * indices % n / n + quarter_periods / 4)
+    return np.cos(angle) * np.sqrt(np.where(unpaired, 1, 2) / n)
 
 
 def _butterflies(n: int) -> list[tuple[int, int]]:
-    """Fold the axis in half while that pays, and reflect each part about its middle."""
+    """Halve the axis (radix 2) while that saves work, and reflect each part about its middle."""
 
     def reflected(start: int, length: int) -> list[tuple[int, int]]:
         return [(start + j, start + length - j) for j in range(1, (length + 1) // 2)]
@@ -110,10 +113,10 @@ def _butterflies(n: int) -> list[tuple[int, int]]:
 
 
 def _pass(n: int, partnered: bool, sign: int, inverse: bool) -> tuple[Integers, ...]:
-    """The first four fields of `_Passes`, for one."""
+    """The first four fields of `_Passes`, for one pass."""
     pairs = _butterflies(n)
-    matrix = sign * _waves(n, partnered).T
-    for a, b in pairs:  # Each is its own inverse, but for a half.
+    matrix = sign * _basis(n, partnered).T
+    for a, b in pairs:  # A butterfly is its own inverse, apart from a factor of 2.
         matrix[a], matrix[b] = (matrix[a] + matrix[b]) / 2, (matrix[a] - matrix[b]) / 2
     matrix = (matrix if inverse else matrix.T).round(12)
     used = matrix != 0
@@ -121,31 +124,35 @@ def _pass(n: int, partnered: bool, sign: int, inverse: bool) -> tuple[Integers, 
     terms = []
     factors = []
     waiting = np.arange(n)
-    while len(waiting):  # Take the fullest row, and those that read least besides its points.
-        fullest = used[waiting[used[waiting].sum(axis=1).argmax()]]
-        besides = (used[waiting] & ~fullest).sum(axis=1)
-        rows = waiting[np.argsort(besides, kind="stable")[:_SUMS]]
+    # Group the densest remaining row with those that read the fewest points which it does not.
+    while len(waiting):
+        densest = used[waiting[used[waiting].sum(axis=1).argmax()]]
+        extra_reads = (used[waiting] & ~densest).sum(axis=1)
+        rows = waiting[np.argsort(extra_reads, kind="stable")[:_SUMS]]
         waiting = np.setdiff1d(waiting, rows)
         rows = np.resize(rows, _SUMS)
         terms.append(np.flatnonzero(used[rows].any(axis=0)))
         groups.append([*rows * WIDTH, len(terms[-1])])
         factors.append(matrix[np.ix_(rows, terms[-1])].T.ravel().astype(np.float32))
-    places = WIDTH * np.array(pairs[:: -1 if inverse else 1], int).reshape(-1, 2)
-    return places, np.array(groups), WIDTH * np.concatenate(terms), np.concatenate(factors)
+    if inverse:
+        pairs.reverse()
+    offsets = WIDTH * np.array(pairs, int).reshape(-1, 2)
+    return offsets, np.array(groups), WIDTH * np.concatenate(terms), np.concatenate(factors)
 
 
 @lru_cache(maxsize=16)
 def _passes(shape: tuple[int, ...]) -> _Passes:
-    one = lru_cache(_pass)
+    cached_pass = lru_cache(_pass)
     passes = [
-        one(n, _PARTNERED[i, axis], 1 if axis else SIGNS[i], inverse)
+        cached_pass(n, _PARTNERED[i, axis], 1 if axis else SIGNS[i], inverse)
         for inverse in (False, True)
         for i in range(6)
         for axis, n in enumerate(shape)
     ]
-    starts = np.cumsum([[0, 0, 0], *([len(part) for part in each[:3]] for each in passes)], axis=0)
-    *places, factors = map(np.concatenate, zip(*passes, strict=True))
-    pairs, groups, terms = (each.astype(np.uint32) for each in places)
+    lengths = [(len(pairs), len(groups), len(terms)) for pairs, groups, terms, _ in passes]
+    starts = np.cumsum([(0, 0, 0), *lengths], axis=0)
+    *offsets, factors = map(np.concatenate, zip(*passes, strict=True))
+    pairs, groups, terms = (array.astype(np.uint32) for array in offsets)
     return _Passes(pairs, groups, terms, factors, starts)
 
 
@@ -166,18 +173,18 @@ def _multiply(
 ) -> None:
     for group in range(len(groups)):
         x = load(tile, terms[np.uint64(first)])
-        at = _SUMS * first
-        a = x * repeated(factors, at)
-        b = x * repeated(factors, at + 1)
-        c = x * repeated(factors, at + 2)
-        d = x * repeated(factors, at + 3)
+        offset = _SUMS * first
+        a = x * splat(factors, offset)
+        b = x * splat(factors, offset + 1)
+        c = x * splat(factors, offset + 2)
+        d = x * splat(factors, offset + 3)
         for term in range(first + 1, first + groups[group, _SUMS]):
             x = load(tile, terms[np.uint64(term)])
-            at = _SUMS * term
-            a = a + x * repeated(factors, at)
-            b = b + x * repeated(factors, at + 1)
-            c = c + x * repeated(factors, at + 2)
-            d = d + x * repeated(factors, at + 3)
+            offset = _SUMS * term
+            a = a + x * splat(factors, offset)
+            b = b + x * splat(factors, offset + 1)
+            c = c + x * splat(factors, offset + 2)
+            d = d + x * splat(factors, offset + 3)
         first += groups[group, _SUMS]
         store(result, groups[group, 0], a)
         store(result, groups[group, 1], b)
@@ -186,24 +193,24 @@ def _multiply(
 
 
 @kernel
-def transform(own: Fourier, source: Floats, target: Floats, inverse: bool) -> None:
-    """`target` may be the `source`.
+def transform(fourier: Fourier, source: Floats, target: Floats, inverse: bool) -> None:
+    """Transform a grid, forward or back. `target` may be `source`.
 
-    Each pass moves the first axis to the last place, so three restore the order.
+    Each pass transforms the first axis and moves it to the end, so three restore the order.
     """
-    tile = own.tiles[0]
-    result = own.tiles[1]
-    pairs, groups, terms, factors, starts = own.passes
-    for i in range(own.first, own.last):
-        route = source[i], own.spare[0], own.spare[1], target[i]
+    tile = fourier.tiles[0]
+    result = fourier.tiles[1]
+    pairs, groups, terms, factors, starts = fourier.passes
+    for i in range(fourier.first, fourier.last):
+        stages = source[i], fourier.scratch[0], fourier.scratch[1], target[i]
         for axis in range(3):
-            n = own.shape[axis]
-            number = 3 * (6 * inverse + own.kinds[i]) + axis
-            points = route[axis]
-            waves = route[axis + 1]
-            lines = own.voxels // n
-            start = starts[number]
-            end = starts[number + 1]
+            n = fourier.shape[axis]
+            pass_index = 3 * (6 * inverse + fourier.row_bases[i]) + axis
+            points = stages[axis]
+            spectrum = stages[axis + 1]
+            lines = fourier.voxels // n
+            start = starts[pass_index]
+            end = starts[pass_index + 1]
             butterflies = pairs[start[0] : end[0]]
             sums = groups[start[1] : end[1]]
             for line in range(0, lines, WIDTH):
@@ -215,6 +222,6 @@ def transform(own: Fourier, source: Floats, target: Floats, inverse: bool) -> No
                 _multiply(tile, result, sums, terms, factors, start[2])
                 if inverse:
                     _add_and_subtract(result, butterflies)
-                # From the end, since the last square may reach into the next line's place.
+                # Backwards, since the last square may spill into the next line's output.
                 for j in range((n - 1) // SQUARE * SQUARE, -1, -SQUARE):
-                    transpose(result, j * WIDTH, waves, line * n + j, n, lines - line)
+                    transpose(result, j * WIDTH, spectrum, line * n + j, n, lines - line)

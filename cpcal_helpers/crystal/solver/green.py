@@ -1,11 +1,11 @@
-"""The kernel that applies the Green operator to a spectrum.
+"""The kernels that apply the Green operator of an isotropic reference medium to a spectrum.
 
-At a wave vector k the residual is the force f = −σ·k. A uniform isotropic medium would answer it
-with the strain sym(k ⊗ u), where
+At a wave vector k the residual is the force f = −σ·k. The reference medium responds to it with the
+strain sym(k ⊗ u), where
 
-    u = (f − share × k (k·f)/k²) / (μ k²),        share = (λ + μ) / (λ + 2μ)
+    u = (f − c k (k·f)/k²) / (μ k²),        c = (λ + μ) / (λ + 2μ)
 
-At finite strain, u is found in the cell as it is stretched now, which scales k along each axis.
+At finite strain, u is found in the deformed cell, whose stretch scales k along each axis.
 """
 
 import numpy as np
@@ -35,7 +35,8 @@ def make_modes(k: Floats) -> Records:
     modes = aligned_zeros(-(-count // LANES), MODES)
     padded = np.hstack([k, np.zeros((3, -count % LANES), k.dtype)])
     modes["k"] = padded.reshape(3, -1, LANES).swapaxes(0, 1)
-    modes["first"] = first = np.arange(0, count, LANES)
+    first = np.arange(0, count, LANES)
+    modes["first"] = first
     modes["filled"] = np.minimum(count - first, LANES)
     return modes
 
@@ -51,7 +52,7 @@ def _dot(u: Vector, v: Vector) -> Real:
 
 
 @inlined
-def _blend(a: Real, u: Vector, b: Real, v: Vector) -> Vector:
+def _combination(a: Real, u: Vector, b: Real, v: Vector) -> Vector:
     return a * u[0] + b * v[0], a * u[1] + b * v[1], a * u[2] + b * v[2]
 
 
@@ -77,26 +78,26 @@ def _put_strain(rows: Rows, lane: int, u: Vector, k: Vector) -> None:
 
 
 @inlined
-def answer_waves(
+def respond_to_waves(
     modes: Records,
     scratch: Records,
     spectrum: Floats,
-    shrinking: Floats,
+    inverse_stretch: Floats,
     shear: float,
     bulk: float,
     step: float,
-    fresh: bool,
+    restart: bool,
 ) -> tuple[float, float]:
-    """Take `step` × σ·k from the force (from zero if `fresh`); replace σ by the answering strain.
+    """Subtract `step` × σ·k from the force f, and replace σ in `spectrum` by the strain response.
 
-    `shear` is 2μ and `bulk` is 3K. Returns the sums of f·u and of the squared stress that is out of
-    equilibrium.
+    With `restart`, f starts from zero. `shear` is 2μ and `bulk` is 3K. Returns the sums of f·u and
+    of the squared stress that is out of equilibrium.
     """
     work = scratch[0]
     alpha = np.float32(step)
     mu = np.float32(shear / 2)
-    share = np.float32((2 * bulk + shear) / (2 * bulk + 4 * shear))
-    x, y, z = shrinking[0], shrinking[1], shrinking[2]
+    c = np.float32((2 * bulk + shear) / (2 * bulk + 4 * shear))
+    x, y, z = inverse_stretch[0], inverse_stretch[1], inverse_stretch[2]
     energy = squares = 0.0
     for b in range(len(modes)):
         block = modes[b]
@@ -107,12 +108,13 @@ def answer_waves(
             k = _triple(block.k, lane)
             f = block.force
             traction = _traction(s, lane, k)
-            before = (ZERO, ZERO, ZERO) if fresh else _triple(f, lane)
-            force = f[0, lane], f[1, lane], f[2, lane] = _blend(ONE, before, -alpha, traction)
+            before = (ZERO, ZERO, ZERO) if restart else _triple(f, lane)
+            force = _combination(ONE, before, -alpha, traction)
+            f[0, lane], f[1, lane], f[2, lane] = force
             q = k if len(s) == 6 else (k[0] * x, k[1] * y, k[2] * z)
             inverse = ONE / (_dot(q, q) + TINY)
             along = _dot(force, q) * inverse
-            u = _blend(inverse / mu, force, -share * along * inverse / mu, q)
+            u = _combination(inverse / mu, force, -c * along * inverse / mu, q)
             _put_strain(s, lane, u, k)
             block_energy += _dot(force, u)
             block_squares += TWO * _dot(force, force) * inverse - along * along
@@ -123,26 +125,31 @@ def answer_waves(
 
 
 @inlined
-def answer_uniform(
-    lack: Floats, answer: Floats, free: Floats, shear: float, bulk: float
+def respond_uniform(
+    residual: Floats, strain: Floats, free: Floats, shear: float, bulk: float
 ) -> tuple[float, float]:
-    """The same for (modes, 6) without a derivative, where a lack of stress is itself the force.
+    """Set the (modes, 6) `strain` response to the `residual` stress, in modes with k = 0.
 
-    The first is the mean, whose strain may change only where the matrix `free` projects it.
+    The first mode is the mean, whose strain may change only in the range of the projector `free`.
+    Returns the same sums as `respond_to_waves`.
     """
     energy = squares = 0.0
-    for mode in range(len(lack)):
+    for mode in range(len(residual)):
+        is_mean = mode == 0
         for i in range(6):
-            answer[mode, i] = lack[mode, i] if mode else 0.0
-            for j in range(0 if mode else 6):
-                answer[0, i] += free[i, j] * lack[0, j]
-        # Sherman and Morrison's formula adds the bulk modulus to a medium of one modulus.
-        own = 1.0 if mode else free[VOLUME, VOLUME]
-        volume = answer[mode, VOLUME] * (bulk - shear) / (shear + (bulk - shear) * own)
+            if is_mean:
+                strain[0, i] = 0.0
+                for j in range(6):
+                    strain[0, i] += free[i, j] * residual[0, j]
+            else:
+                strain[mode, i] = residual[mode, i]
+        # The bulk modulus is a rank-one update of 2μ I, inverted by the Sherman-Morrison formula.
+        free_volume = free[VOLUME, VOLUME] if is_mean else 1.0
+        volume = strain[mode, VOLUME] * (bulk - shear) / (shear + (bulk - shear) * free_volume)
         for i in range(6):
-            force = answer[mode, i]
-            along = 1.0 * (i == VOLUME) if mode else free[i, VOLUME]
-            answer[mode, i] = (force - volume * along) / shear
-            energy += force * answer[mode, i]
-            squares += force * force
+            stress = strain[mode, i]
+            along = free[i, VOLUME] if is_mean else 1.0 * (i == VOLUME)
+            strain[mode, i] = (stress - volume * along) / shear
+            energy += stress * strain[mode, i]
+            squares += stress * stress
     return energy, squares

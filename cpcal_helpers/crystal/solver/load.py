@@ -8,7 +8,7 @@ import numpy as np
 
 from cpcal_helpers.common.arrays import Floats, Mask
 
-# A relative change of rate below this is no kink: multistep formulas pass over it unharmed.
+# A relative change of rate below this is not a kink: multistep formulas stay accurate across it.
 KINK = 0.05
 
 
@@ -20,7 +20,7 @@ class Load:
         times: (n,), ascending and positive, in s. Results are given at these times.
         values: (n, 6) components: a stress in MPa where `stress_controlled`, else a strain.
         stress_controlled: (6,).
-        is_finite: whether the strain is logarithmic, the stress Cauchy's, and the lattice turns.
+        is_finite: whether to solve at finite strain, with Hencky strain and Cauchy stress.
     """
 
     times: Floats
@@ -49,19 +49,14 @@ class Load:
         return np.diff(self.values, axis=0, prepend=0) / (self.times - self.starts)[:, None]
 
     @cached_property
-    def kinks(self) -> Mask:
-        """(n,): whether the rate jumps at the start of each interval."""
-        kinks = np.arange(len(self.times)) == 0
-        for kind in (self.stress_controlled, ~self.stress_controlled):
-            rates = self.rates[:, kind]
-            jump = np.linalg.norm(np.diff(rates, axis=0, prepend=0), axis=1)
-            kinks |= jump > KINK * np.linalg.norm(rates, axis=1)
-        return kinks
-
-    @cached_property
     def kink_times(self) -> frozenset[float]:
         """The times at which the rate jumps, 0 among them."""
-        return frozenset(self.starts[self.kinks].tolist())
+        is_kink = np.arange(len(self.times)) == 0
+        for components in (self.stress_controlled, ~self.stress_controlled):
+            rates = self.rates[:, components]
+            jump = np.linalg.norm(np.diff(rates, axis=0, prepend=0), axis=1)
+            is_kink |= jump > KINK * np.linalg.norm(rates, axis=1)
+        return frozenset(self.starts[is_kink].tolist())
 
     def at(self, time: float) -> Floats:
         """(6,): the values at any time."""

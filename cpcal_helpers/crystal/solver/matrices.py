@@ -81,13 +81,13 @@ def determinant(a: Matrix) -> Real:
 
 @inlined
 def skew(w: Vector) -> Matrix:
-    """The matrix of the cross product with the first three numbers."""
+    """The skew matrix of an axial vector."""
     return ZERO, -w[2], w[1], w[2], ZERO, -w[0], -w[1], w[0], ZERO
 
 
 @inlined
 def as_deviator(a: Matrix) -> Vector:
-    """The first five coordinates of the symmetric part, as in `materials.tensors`."""
+    """The five deviatoric coordinates of the symmetric part; see `geometry.tensors`."""
     return (
         ROOT_HALF * (a[0] - a[4]),
         ROOT_SIXTH * (TWO * a[8] - a[0] - a[4]),
@@ -99,12 +99,13 @@ def as_deviator(a: Matrix) -> Vector:
 
 @inlined
 def as_volume(a: Matrix) -> Real:
-    """The sixth coordinate."""
+    """The volumetric coordinate: the trace over √3."""
     return ROOT_THIRD * (a[0] + a[4] + a[8])
 
 
 @inlined
 def from_coordinates(v: Vector, volume: Real) -> Matrix:
+    """The symmetric matrix with these deviatoric and volumetric coordinates."""
     in_plane = ROOT_THIRD * volume - ROOT_SIXTH * v[1]
     xx = in_plane + ROOT_HALF * v[0]
     yy = in_plane - ROOT_HALF * v[0]
@@ -123,7 +124,7 @@ def _dyad(u: Vector, v: Vector) -> Vector:
 
 @inlined
 def put_rotation(rows: Rows, lane: int, r: Matrix) -> None:
-    """Write the 25 rows of Q, which turns deviators as the rotation R turns vectors.
+    """Write the 25 rows of Q, which rotates deviators as R rotates vectors.
 
     Row n of Q is the deviator of Rᵀ Bₙ R, for the basis B.
     """

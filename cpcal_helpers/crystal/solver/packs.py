@@ -1,9 +1,9 @@
-"""Sixteen float32 numbers that a kernel holds in vector registers.
+"""Explicit SIMD: a *pack* is sixteen float32 numbers that a kernel holds in vector registers.
 
-The compiler vectorises a loop over lanes by itself, but neither keeps a sum in registers across an
-outer loop nor transposes. LLVM maps a pack onto whatever vectors the processor has.
+The compiler vectorises a loop over lanes by itself, but it neither keeps a sum in registers across
+an outer loop nor transposes. LLVM maps a pack onto whatever vectors the processor has.
 
-Places are flat indices into a contiguous float32 array, and nothing checks them.
+Offsets are flat indices into a contiguous float32 array. Nothing checks their bounds.
 """
 
 import operator
@@ -16,7 +16,7 @@ from numba.extending import intrinsic, models, register_model
 from cpcal_helpers.common.compiled import in_kernels
 
 WIDTH = 16
-SQUARE = 8  # so many packs are transposed at once, as two squares
+SQUARE = 8  # the number of packs that are transposed at once, as two 8×8 squares
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
 
 
@@ -26,83 +26,85 @@ class _Pack(types.Type):
 
 @register_model(_Pack)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, own: Any) -> None:
-        super().__init__(manager, own, _VECTOR)
+    def __init__(self, manager: Any, pack_type: Any) -> None:
+        super().__init__(manager, pack_type, _VECTOR)
 
 
 _PACK = _Pack("Pack")
 
 
-def _pointer(context: Any, builder: Any, kind: Any, given: Any, to: Any) -> Any:
-    """`given` starts with an array of this `kind`, and a place in it."""
-    array, place, *_ = given
-    first = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(first, [place]), to.as_pointer())
+def _pointer(context: Any, builder: Any, array_type: Any, args: Any, element_type: Any) -> Any:
+    """A pointer to `element_type`. `args` start with an array and an offset into it."""
+    array, offset, *_ = args
+    first = context.make_array(array_type)(context, builder, array).data
+    return builder.bitcast(builder.gep(first, [offset]), element_type.as_pointer())
 
 
-def _shuffled(builder: Any, first: Any, second: Any, places: Any) -> Any:
-    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(places)), list(places))
+def _shuffled(builder: Any, first: Any, second: Any, indices: Any) -> Any:
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(indices)), list(indices))
     return builder.shuffle_vector(first, second, mask)
 
 
 @intrinsic
-def load(_: Any, array: Any, place: Any) -> Any:
-    """The pack that starts at a place."""
+def load(_: Any, array: Any, offset: Any) -> Any:
+    """The pack that starts at an offset."""
 
-    def code(context: Any, builder: Any, _: Any, given: Any) -> Any:
-        return builder.load(_pointer(context, builder, array, given, _VECTOR), align=4)
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.load(_pointer(context, builder, array, args, _VECTOR), align=4)
 
-    return _PACK(array, types.intp), code
-
-
-@intrinsic
-def store(_: Any, array: Any, place: Any, pack: Any) -> Any:
-    """Write a pack from a place on."""
-
-    def code(context: Any, builder: Any, _: Any, given: Any) -> None:
-        builder.store(given[2], _pointer(context, builder, array, given, _VECTOR), align=4)
-
-    return types.none(array, types.intp, _PACK), code
+    return _PACK(array, types.intp), emit
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, place: Any) -> Any:
-    """Start to bring a place into the cache. It need not exist."""
+def store(_: Any, array: Any, offset: Any, pack: Any) -> Any:
+    """Write a pack, starting at an offset."""
 
-    def code(context: Any, builder: Any, _: Any, given: Any) -> None:
-        pointer = _pointer(context, builder, array, given, ir.IntType(8))
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        builder.store(args[2], _pointer(context, builder, array, args, _VECTOR), align=4)
+
+    return types.none(array, types.intp, _PACK), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Start to load an offset into the cache. It may lie outside the array."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        pointer = _pointer(context, builder, array, args, ir.IntType(8))
         word = ir.IntType(32)
         signature = ir.FunctionType(ir.VoidType(), [pointer.type, word, word, word])
         hint = builder.module.declare_intrinsic("llvm.prefetch", [pointer.type], signature)
         builder.call(hint, [pointer, word(0), word(2), word(1)])  # to read, into level 2, as data
 
-    return types.none(array, types.intp), code
+    return types.none(array, types.intp), emit
 
 
 @intrinsic
-def repeated(_: Any, array: Any, place: Any) -> Any:
-    """A pack with the number at a place in every lane."""
+def splat(_: Any, array: Any, offset: Any) -> Any:
+    """A pack with the number at an offset in every lane."""
 
-    def code(context: Any, builder: Any, _: Any, given: Any) -> Any:
-        number = builder.load(_pointer(context, builder, array, given, ir.FloatType()))
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        number = builder.load(_pointer(context, builder, array, args, ir.FloatType()))
         one = builder.insert_element(_VECTOR(ir.Undefined), number, ir.IntType(32)(0))
         return _shuffled(builder, one, one, [0] * WIDTH)
 
-    return _PACK(array, types.intp), code
+    return _PACK(array, types.intp), emit
 
 
 @intrinsic
 def transpose(
-    _: Any, source: Any, start: Any, target: Any, place: Any, stride: Any, lanes: Any
+    _: Any, source: Any, start: Any, target: Any, offset: Any, stride: Any, lanes: Any
 ) -> Any:
-    """Write lane j of SQUARE successive packs from `place` + j × `stride` on, for j < `lanes`."""
+    """Write lane j of SQUARE successive packs at `offset` + j × `stride`, for each j < `lanes`."""
 
-    def code(context: Any, builder: Any, _: Any, given: Any) -> None:
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        _, _, target_array, first_offset, row_stride, lane_count = args
+        index = first_offset.type
         half = ir.VectorType(ir.FloatType(), SQUARE)
-        halves = _pointer(context, builder, source, given, half)
+        halves = _pointer(context, builder, source, args, half)
         for side in range(2):
-            places = (given[1].type(2 * i + side) for i in range(SQUARE))
-            rows = [builder.load(builder.gep(halves, [each]), align=4) for each in places]
+            pointers = (builder.gep(halves, [index(2 * i + side)]) for i in range(SQUARE))
+            rows = [builder.load(pointer, align=4) for pointer in pointers]
             for size in (4, 2, 1):  # Swap the off-diagonal squares of each size.
                 low = [j + (SQUARE - size) * bool(j & size) for j in range(SQUARE)]
                 masks = low, [j + size for j in low]
@@ -111,26 +113,27 @@ def transpose(
                     for i in range(SQUARE)
                 ]
             for j, row in enumerate(rows, side * SQUARE):
-                at = builder.add(given[3], builder.mul(given[4], given[4].type(j)))
-                with builder.if_then(builder.icmp_signed(">", given[5], at.type(j)), likely=True):
-                    builder.store(row, _pointer(context, builder, target, (given[2], at), half), 4)
+                at = builder.add(first_offset, builder.mul(row_stride, index(j)))
+                with builder.if_then(builder.icmp_signed(">", lane_count, index(j)), likely=True):
+                    pointer = _pointer(context, builder, target, (target_array, at), half)
+                    builder.store(row, pointer, align=4)
 
-    return types.none(source, types.intp, target, *[types.intp] * 3), code
+    return types.none(source, types.intp, target, *[types.intp] * 3), emit
 
 
-def _define(function: Any, instruction: str) -> None:
+def _define_operator(function: Any, instruction: str) -> None:
     @intrinsic
     def apply(_: Any, a: Any, b: Any) -> Any:
-        def code(context: Any, builder: Any, _: Any, given: Any) -> Any:
-            return getattr(builder, instruction)(*given, flags=["contract"])
+        def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            return getattr(builder, instruction)(*args, flags=["contract"])
 
-        return _PACK(a, b), code
+        return _PACK(a, b), emit
 
     @in_kernels(function)
     def _(a: Any, b: Any) -> Any:
         return (lambda a, b: apply(a, b)) if a == b == _PACK else None
 
 
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")

@@ -1,8 +1,8 @@
-"""Where the time steps go.
+"""The choice of time steps.
 
-Error control would choose other steps for each set of parameters, and so make the outputs jump as
-the parameters vary. It is therefore run beforehand on a tiny pilot cell, for one or several sets
-of parameters, and gives a plan that every solve then follows.
+Adaptive error control would choose different steps for each set of parameters, and so make the
+outputs discontinuous in the parameters. It is therefore run beforehand on a tiny pilot cell, for
+one or several sets of parameters. That gives a plan, which every solve then follows.
 """
 
 import math
@@ -21,25 +21,25 @@ from cpcal_helpers.crystal.solver.stepping import Numerics, Stepper
 from cpcal_helpers.crystal.solver.threads import Threads
 
 ORDER = 3
-# The error that a step may make in the plastic strain, as a stress, relative to the stress level.
+# The local error allowed in a step's plastic strain, as a stress, relative to the stress level.
 STEP_ERROR = 8e-4
-# Multistep formulas turn unstable where steps grow faster than this.
+# Multistep formulas become unstable where steps grow faster than this.
 MAX_GROWTH = 2.0
 PILOT_SHAPE = (4, 4, 4)
 PILOT_NUMERICS = Numerics(tolerance=1e-4)
-# An interval that needs this small a part of one more step goes without it.
-SLACK = 0.25
-# The pilot gives up on steps shorter than this share of the load's shortest segment,
+# The number of steps in an interval is rounded up only if it exceeds a whole number by this much.
+ROUND_UP_ABOVE = 0.25
+# The pilot gives up on steps shorter than this fraction of the load's shortest smooth segment.
 SHORTEST_STEP = 1e-7
-# and after so many attempts within one segment. A hard one needs a few hundred.
+# It also gives up after this many attempts within one segment. A hard one needs a few hundred.
 MAX_ATTEMPTS = 2000
-# The whole cell may bear a load that the pilot could not. It then gets so many steps a segment.
-BLIND_STEPS = 16
+# The whole cell may carry a load that the pilot could not. It then takes this many steps a segment.
+FALLBACK_STEPS = 16
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """The ends of the steps, the load's own times among them, and the order of the formula."""
+    """The end times of the steps, which include the load's times, and the order of the BDF."""
 
     times: Floats
     order: int
@@ -53,31 +53,32 @@ def euler_plan(load: Load) -> Plan:
 def accurate_plan(cell: Cell, candidates: Iterable[Mapping[int, Material]], load: Load) -> Plan:
     """Steps that are short enough for every one of the candidate materials."""
     pilot = _pilot_cell(cell)
-    marches = [_march(pilot, materials, load) for materials in candidates]
-    knots = np.unique(np.concatenate([*marches, load.times]))
-    counts = [np.interp(knots, march, np.arange(len(march))) for march in marches]
-    needed = np.concatenate([[0], np.diff(counts).max(axis=0).cumsum()])
-    return _plan(load, knots, needed)
+    pilot_times = [_adaptive_times(pilot, materials, load) for materials in candidates]
+    knots = np.unique(np.concatenate([*pilot_times, load.times]))
+    counts = [np.interp(knots, times, np.arange(len(times))) for times in pilot_times]
+    cumulative_steps = np.concatenate([[0], np.diff(counts).max(axis=0).cumsum()])
+    return _plan(load, knots, cumulative_steps)
 
 
 def thinned_plan(plan: Plan, load: Load, factor: float) -> Plan:
-    """Steps that are longer by a factor, as far as the load's own times allow."""
+    """Steps that are longer by a factor, as far as the load's times allow."""
     return _plan(load, np.append(0.0, plan.times), np.arange(len(plan.times) + 1) / factor)
 
 
-def _plan(load: Load, knots: Floats, needed: Floats) -> Plan:
-    """`needed` are the steps up to each of the times `knots`."""
+def _plan(load: Load, knots: Floats, cumulative_steps: Floats) -> Plan:
+    """Equidistribute the steps, given how many are needed up to each of the times `knots`."""
     times = [0.0]
     for start, end in zip(load.starts, load.times, strict=True):
-        first, last = np.interp([start, end], knots, needed)
-        inner = np.linspace(first, last, max(1, int(np.ceil(last - first - SLACK))) + 1)[1:-1]
-        for time in [*np.interp(inner, needed, knots), end]:
-            _append_gently(times, time, restart=times[-1] in load.kink_times)
+        first, last = np.interp([start, end], knots, cumulative_steps)
+        steps = max(1, int(np.ceil(last - first - ROUND_UP_ABOVE)))
+        inner = np.linspace(first, last, steps + 1)[1:-1]
+        for time in [*np.interp(inner, cumulative_steps, knots), end]:
+            _append_step(times, time, restart=times[-1] in load.kink_times)
     return Plan(np.array(times[1:]), ORDER)
 
 
-def _append_gently(times: list[float], time: float, *, restart: bool) -> None:
-    """Add a step, in parts if it is much longer than the last."""
+def _append_step(times: list[float], time: float, *, restart: bool) -> None:
+    """Add a step, and subdivide it if it is much longer than the last."""
     while not restart and time - times[-1] > 1.25 * MAX_GROWTH * (times[-1] - times[-2]):
         longest = MAX_GROWTH * (times[-1] - times[-2])
         times.append(times[-1] + min(longest, (time - times[-1]) / 2))
@@ -85,44 +86,52 @@ def _append_gently(times: list[float], time: float, *, restart: bool) -> None:
 
 
 def _pilot_cell(cell: Cell) -> Cell:
-    """Voxels from all over the crystal, with every phase among them."""
-    whole = cell.microstructure
-    phase = whole.phase.ravel()
+    """Voxels drawn at random from the polycrystal, with every phase among them."""
+    grain_map = cell.microstructure
+    phase = grain_map.phase.ravel()
     picks = np.random.default_rng(0).integers(len(phase), size=PILOT_SHAPE)
     one_of_each = np.unique(phase, return_index=True)[1][: picks.size]
     picks.flat[: len(one_of_each)] = one_of_each
     pilot = replace(
-        whole,
+        grain_map,
         grain=np.ones(PILOT_SHAPE, int),
         phase=phase[picks],
         orientation=np.arange(picks.size).reshape(PILOT_SHAPE),
-        crystal_to_sample=whole.crystal_to_sample[whole.orientation.ravel()[picks.ravel()]],
+        crystal_to_sample=grain_map.crystal_to_sample[grain_map.orientation.ravel()[picks.ravel()]],
         spacing=(1.0, 1.0, 1.0),
     )
     return Cell(pilot)
 
 
-def _march(pilot: Cell, materials: Mapping[int, Material], load: Load) -> Floats:
-    """The ends of the steps that error control takes, from 0."""
+def _adaptive_times(pilot: Cell, materials: Mapping[int, Material], load: Load) -> Floats:
+    """The end times of the steps that adaptive error control takes, starting with 0."""
     stepper = Stepper(pilot, materials, load, PILOT_NUMERICS, order=ORDER, threads=Threads(1))
     modulus = max(materials[p].stiffness[:5, :5].trace() / 5 for p in pilot.voxels_of)
     ends = np.array([*sorted(load.kink_times), load.times[-1]])
-    past = [(-n * load.times[0], _plastic_strain(stepper)) for n in range(ORDER + 1)]
+    history = [(-n * load.times[0], _plastic_strain(stepper)) for n in range(ORDER + 1)]
     try:
         for end in ends[1:].tolist():
             shortest = max(SHORTEST_STEP * np.diff(ends).min(), 8 * np.spacing(stepper.times[-1]))
-            _march_to(end, stepper, past, modulus, shortest)
+            _cross_segment(end, stepper, history, modulus, shortest)
     except ConvergenceError:
-        rest = pairwise([stepper.times[-1], *ends[ends > stepper.times[-1]]])
-        blind = [np.linspace(start, end, BLIND_STEPS + 1)[1:] for start, end in rest]
-        return np.concatenate([stepper.times, *blind])
+        remaining = pairwise([stepper.times[-1], *ends[ends > stepper.times[-1]]])
+        uniform = [np.linspace(start, end, FALLBACK_STEPS + 1)[1:] for start, end in remaining]
+        return np.concatenate([stepper.times, *uniform])
     return np.array(stepper.times)
 
 
-def _march_to(
-    end: float, stepper: Stepper, past: list[tuple[float, Floats]], modulus: float, shortest: float
+def _cross_segment(
+    end: float,
+    stepper: Stepper,
+    history: list[tuple[float, Floats]],
+    modulus: float,
+    shortest: float,
 ) -> None:
-    """Cross one smooth segment. `past` holds the last (time, plastic strain), the latest first."""
+    """Cross one smooth segment of the load with adaptive steps.
+
+    The local error is estimated as the difference between the plastic strain and its polynomial
+    extrapolation from `history`, the last (time, plastic strain) pairs with the latest first.
+    """
     step = (end - stepper.times[-1]) / 4
     for _ in range(MAX_ATTEMPTS):
         now = stepper.times[-1]
@@ -137,16 +146,17 @@ def _march_to(
             continue
         order = stepper.order(time)
         strain = _plastic_strain(stepper)
-        miss = strain - _extrapolated(past[: order + 1], time)
-        error = modulus * math.sqrt(5 * np.dot(miss, miss) / len(miss))
+        difference = strain - _extrapolated(history[: order + 1], time)
+        error = modulus * math.sqrt(5 * np.dot(difference, difference) / len(difference))
         allowed = STEP_ERROR * stepper.equilibrium.level
         if error <= 2 * allowed or step < shortest:
             stepper.accept(time)
-            past[:] = [(time, strain), *past[:ORDER]]
+            history[:] = [(time, strain), *history[:ORDER]]
             if time == end:
                 return
         growth = (allowed / error) ** (1 / (order + 1)) if error else MAX_GROWTH
-        step = max(step * min(max(growth, 0.25), MAX_GROWTH), shortest / 2)
+        growth = min(max(growth, 0.25), MAX_GROWTH)
+        step = max(step * growth, shortest / 2)
     raise ConvergenceError("the pilot cell cannot follow the load")
 
 
@@ -154,8 +164,8 @@ def _plastic_strain(stepper: Stepper) -> Floats:
     return np.concatenate([points.plastic_strain.ravel() for points in stepper.body.points])
 
 
-def _extrapolated(past: list[tuple[float, Floats]], time: float) -> Floats:
-    """The value at `time` of the polynomial through (time, value) pairs."""
-    times, values = zip(*past, strict=True)
-    weights = [math.prod([(time - t) / (own - t) for t in times if t != own]) for own in times]
+def _extrapolated(history: list[tuple[float, Floats]], time: float) -> Floats:
+    """The value at `time` of the Lagrange polynomial through (time, value) pairs."""
+    times, values = zip(*history, strict=True)
+    weights = [math.prod([(time - t) / (node - t) for t in times if t != node]) for node in times]
     return np.dot(weights, values)

@@ -1,8 +1,8 @@
-"""The Fourier-space half of the solver: the residual, and the strain that would mend it.
+"""The Fourier-space half of the solver: the residual, and its preconditioner.
 
-The residual is the stress projected onto compatible strains. It stays in Fourier space, as a force
-with three components. The Green operator of a uniform medium preconditions it, and so keeps every
-iterate compatible.
+The residual is the stress projected onto compatible strains, as in the Fourier-Galerkin method of
+Zeman et al. (2017). It is kept in Fourier space, as a force with three components. The
+preconditioner is the Green operator of a reference medium, so every iterate stays compatible.
 """
 
 import math
@@ -17,30 +17,32 @@ from cpcal_helpers.crystal.geometry.tensors import as_vector
 from cpcal_helpers.crystal.solver.blocks import Records, field_scratch
 from cpcal_helpers.crystal.solver.body import Body
 from cpcal_helpers.crystal.solver.fourier import SIGNS, Fourier, new_grid, transform, wave_numbers
-from cpcal_helpers.crystal.solver.green import answer_uniform, answer_waves, make_modes
-from cpcal_helpers.crystal.solver.threads import Member, Threads, meet, totals
+from cpcal_helpers.crystal.solver.green import make_modes, respond_to_waves, respond_uniform
+from cpcal_helpers.crystal.solver.threads import Member, Threads, sum_over_threads, synchronise
 
 Nyquist = Literal["strain", "stress"]
-STRESS, LACK, ANSWER = range(3)
 
 
 class Projection(NamedTuple):
-    """One thread's share of the transforms and the modes of a grid."""
+    """One thread's part of the transforms and of the Fourier modes of a grid."""
 
     member: Member
-    grid: Floats  # the `new_grid` of vectors that goes in and comes out
+    grid: Floats  # a `new_grid`, for the spectrum and then for the preconditioned residual
     fourier: Fourier
     modes: Records
     scratch: Records
-    mean_change: Floats  # these two are those of the `Body`
-    shrinking: Floats
-    free: Floats  # (6, 6): projects onto the ways in which the mean strain may change
-    # The modes without a derivative: the mean, and then those in which the stress is to vanish.
-    places: Integers
-    uniform: Floats  # (3, those modes, 6): their STRESS, its LACK, and the ANSWER
+    mean_jacobian: Floats  # this and the next are the arrays of the `Body`
+    inverse_stretch: Floats
+    free: Floats  # (6, 6): projects onto the components of the mean strain that may change
+    # The flat indices of the modes with k = 0: the mean, and then any Nyquist modes in which the
+    # stress is to vanish. The three arrays are (those modes, 6).
+    uniform_modes: Integers
+    uniform_stress: Floats
+    uniform_residual: Floats
+    uniform_strain: Floats
 
     @classmethod
-    def shares(
+    def for_threads(
         cls, cell: Cell, body: Body, stress_controlled: Mask, nyquist: Nyquist, threads: Threads
     ) -> list["Projection"]:
         shape = cell.shape
@@ -50,63 +52,68 @@ class Projection(NamedTuple):
         rows = len(body.grid)
         grid = new_grid(math.prod(shape), rows)
         modes = make_modes(k)
-        places = np.flatnonzero(~k.any(axis=0)) if nyquist == "stress" else np.zeros(1, np.int64)
+        uniform = np.flatnonzero(~k.any(axis=0)) if nyquist == "stress" else np.zeros(1, np.int64)
         parts = zip(threads.members, threads.split(rows), threads.split(len(modes)), strict=True)
         return [
             cls(
-                member, grid, Fourier.of(shape, coordinates, rows), modes[own], field_scratch(rows),
-                body.mean_change, body.shrinking, free, places, np.zeros((3, len(places), 6)),
+                member, grid, Fourier.of(shape, coordinates, rows), modes[mode_range],
+                field_scratch(rows), body.mean_jacobian, body.inverse_stretch, free, uniform,
+                *np.zeros((3, len(uniform), 6)),
             )
-            for member, coordinates, own in parts
+            for member, coordinates, mode_range in parts
         ]  # fmt: skip
 
 
 @kernel
-def subtract(
-    own: Projection, stress: Floats, shear: float, bulk: float, step: float, fresh: bool
+def update_residual(
+    projection: Projection, stress: Floats, shear: float, bulk: float, step: float, restart: bool
 ) -> tuple[float, float]:
-    """Change the residual r by what `step` × `stress` adds to it, from the waves' zero if `fresh`.
+    """Subtract the projection of `step` × `stress` from the residual r.
 
-    The uniform medium has the moduli `shear` = 2μ and `bulk` = 3K. Returns the mean of r · Γ r,
-    where Γ is the Green operator, and the root mean square of r in MPa.
+    With `restart`, r starts from zero in the modes with k ≠ 0. The reference medium has the moduli
+    `shear` = 2μ and `bulk` = 3K. Returns the mean of r · Γ r, where Γ is the Green operator, and
+    the root mean square of r in MPa.
     """
-    voxels = own.fourier.voxels
-    table = own.uniform
-    transform(own.fourier, stress, own.grid, False)
-    meet(own.member)
-    for mode in range(len(own.places)):
+    voxels = projection.fourier.voxels
+    grid = projection.grid
+    residual = projection.uniform_residual
+    transform(projection.fourier, stress, grid, False)
+    synchronise(projection.member)
+    for mode, index in enumerate(projection.uniform_modes):
         for i in range(6):
             total = 0.0
-            for row, kind in enumerate(own.fourier.kinds):
-                total += own.mean_change[i, row] * own.grid[row, own.places[mode]] * SIGNS[kind]
-            table[STRESS, mode, i] = total / math.sqrt(voxels)
-            table[LACK, mode, i] -= step * table[STRESS, mode, i]
-    meet(own.member)
-    sums = answer_waves(own.modes, own.scratch, own.grid, own.shrinking, shear, bulk, step, fresh)
-    energy, squares = totals(own.member, sums[0] / voxels, sums[1] / voxels)
-    more = answer_uniform(table[LACK], table[ANSWER], own.free, shear, bulk)
-    return energy + more[0], math.sqrt(abs(squares) + more[1])
+            for row, basis in enumerate(projection.fourier.row_bases):
+                total += projection.mean_jacobian[i, row] * grid[row, index] * SIGNS[basis]
+            projection.uniform_stress[mode, i] = total / math.sqrt(voxels)
+            residual[mode, i] -= step * projection.uniform_stress[mode, i]
+    synchronise(projection.member)
+    energy, squares = respond_to_waves(
+        projection.modes, projection.scratch, grid, projection.inverse_stretch, shear, bulk, step,
+        restart,
+    )  # fmt: skip
+    energy, squares = sum_over_threads(projection.member, energy / voxels, squares / voxels)
+    uniform = respond_uniform(residual, projection.uniform_strain, projection.free, shear, bulk)
+    return energy + uniform[0], math.sqrt(abs(squares) + uniform[1])
 
 
 @kernel
-def answer(own: Projection) -> None:
-    """Fill the grid with the Green operator's answer to the residual."""
-    root = math.sqrt(own.fourier.voxels)
-    for mode in range(len(own.places)):
-        for row in range(own.fourier.first, own.fourier.last):
+def precondition(projection: Projection) -> None:
+    """Fill the grid with Γ r in real space: the strain that `update_residual` has prepared."""
+    fourier = projection.fourier
+    normalisation = math.sqrt(fourier.voxels)
+    for mode, index in enumerate(projection.uniform_modes):
+        for row in range(fourier.first, fourier.last):
             total = 0.0
             for i in range(6):
-                total += own.mean_change[i, row] * own.uniform[ANSWER, mode, i]
-            own.grid[row, own.places[mode]] = total * SIGNS[own.fourier.kinds[row]] * root
-    transform(own.fourier, own.grid, own.grid, True)
-    meet(own.member)
+                total += projection.mean_jacobian[i, row] * projection.uniform_strain[mode, i]
+            projection.grid[row, index] = total * SIGNS[fourier.row_bases[row]] * normalisation
+    transform(fourier, projection.grid, projection.grid, True)
+    synchronise(projection.member)
 
 
 def _wave_vectors(shape: tuple[int, ...], spacing: tuple[float, ...]) -> Floats:
     """(3, voxels), and zero for a mode that has the Nyquist frequency along any axis."""
     cycles = np.ix_(*(wave_numbers(n) / n for n in shape))
-    kept = (cycles[0] != 0.5) & (cycles[1] != 0.5) & (cycles[2] != 0.5)
-    k = [
-        kept * np.float32(f * min(spacing) / edge) for f, edge in zip(cycles, spacing, strict=True)
-    ]
-    return np.reshape(k, (3, -1))
+    below_nyquist = (cycles[0] != 0.5) & (cycles[1] != 0.5) & (cycles[2] != 0.5)
+    k = [np.float32(f * min(spacing) / edge) for f, edge in zip(cycles, spacing, strict=True)]
+    return np.reshape([below_nyquist * component for component in k], (3, -1))

@@ -1,11 +1,12 @@
-"""The material point of a crystal whose slip systems share one resistance g.
+"""The implicit stress update of a crystal whose slip systems all have the same resistance g.
 
-The unknown is x = σ'/g. The slips depend on x alone, and the hardening law gives g from their sum,
-so Newton's method on five unknowns couples stress and resistance in full:
+The unknown is x = σ'/g. The slip increments depend on x alone, and the hardening law gives g from
+their sum, so Newton's method on five unknowns couples stress and resistance fully:
 
     Δγ_s = a |P_s·x|^m sign(P_s·x),    g = g(Σ|Δγ_s|),    R = g S x + Σ P_s Δγ_s − e = 0
 
-a is the reference rate times the step. `crystal_frame` defines S and e.
+P_s is a Schmid tensor, and a the reference rate times the time step. `crystal_frame` defines S
+and e.
 """
 
 import numpy as np
@@ -13,37 +14,20 @@ import numpy as np
 from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.common.compiled import ONE, TINY, ZERO, Real, exp2, inlined, kernel, larger
 from cpcal_helpers.crystal.materials.hardening.law import Law, harden
-from cpcal_helpers.crystal.solver import algebra
-from cpcal_helpers.crystal.solver.algebra import (
-    NO_MATRIX,
-    NO_VECTOR,
-    Vector,
-    dot,
-    plus,
-    put,
-    scaled,
-    times,
-    vector,
-)
+from cpcal_helpers.crystal.solver import algebra, crystal_frame
+from cpcal_helpers.crystal.solver.algebra import Vector, dot, plus, put, scaled, times, vector
 from cpcal_helpers.crystal.solver.blocks import LANES, Record, Records, record, scatter
-from cpcal_helpers.crystal.solver.crystal_frame import (
-    FRAME_FIELDS,
-    RISE,
-    TOTAL_SLIP,
-    Elastic,
-    enter,
-    leave,
-)
+from cpcal_helpers.crystal.solver.crystal_frame import FRAME_FIELDS, HARDENING, TOTAL_SLIP, Elastic
 from cpcal_helpers.crystal.solver.slip import (
-    LEAST_PIVOT,
     MAX_ITERATIONS,
+    MIN_PIVOT,
     Flow,
     log_secant,
     overshoot,
     schmid_of,
 )
 
-STATE_ROWS = RISE + 1
+STATE_ROWS = HARDENING + 1
 GUESS_ROWS = 5  # x
 
 SCRATCH = record(
@@ -54,7 +38,7 @@ SCRATCH = record(
     step=5,
     ratio=3,  # P·x of three systems
     slope=3,  # dΔγ/d(ratio) of three systems
-    normal=5,  # d(Σ|Δγ|)/dx
+    slip_gradient=5,  # d(Σ|Δγ|)/dx
     jacobian=15,  # d(Σ P Δγ)/dx
     slip=0,  # Σ|Δγ| at x + step
     peak=0,  # max |P·x|
@@ -69,8 +53,8 @@ def _sum_slopes(work: Record, schmid: Floats, flow: Flow) -> None:
     The power is split over short loops: in one long loop the processor waits on its latency.
     """
     for lane in range(LANES):
-        put(work.normal, lane, NO_VECTOR)
-        algebra.put_symmetric(work.jacobian, lane, NO_MATRIX)
+        put(work.slip_gradient, lane, algebra.ZERO_VECTOR)
+        algebra.put_symmetric(work.jacobian, lane, algebra.ZERO_MATRIX)
         work.peak[lane] = work.next_peak[lane] = ZERO
     for s in range(0, len(schmid), 3):
         triple = schmid_of(schmid, s), schmid_of(schmid, s + 1), schmid_of(schmid, s + 2)
@@ -90,69 +74,72 @@ def _sum_slopes(work: Record, schmid: Floats, flow: Flow) -> None:
             for lane in range(LANES):
                 work.slope[i, lane] = flow.m * exp2(work.slope[i, lane])
         for lane in range(LANES):
-            sums = vector(work.normal, lane), algebra.symmetric(work.jacobian, lane)
-            sums = _with_system(sums, triple[0], work.ratio[0, lane], work.slope[0, lane])
-            sums = _with_system(sums, triple[1], work.ratio[1, lane], work.slope[1, lane])
-            sums = _with_system(sums, triple[2], work.ratio[2, lane], work.slope[2, lane])
-            put(work.normal, lane, sums[0])
+            sums = vector(work.slip_gradient, lane), algebra.symmetric(work.jacobian, lane)
+            sums = _add_system(sums, triple[0], work.ratio[0, lane], work.slope[0, lane])
+            sums = _add_system(sums, triple[1], work.ratio[1, lane], work.slope[1, lane])
+            sums = _add_system(sums, triple[2], work.ratio[2, lane], work.slope[2, lane])
+            put(work.slip_gradient, lane, sums[0])
             algebra.put_symmetric(work.jacobian, lane, sums[1])
 
 
 @inlined
-def _with_system(
+def _add_system(
     sums: tuple[Vector, Vector], p: Vector, ratio: Real, slope: Real
 ) -> tuple[Vector, Vector]:
+    """Add one system's terms to `slip_gradient` and `jacobian`."""
     return plus(sums[0], np.copysign(slope, ratio), p), algebra.plus_outer(sums[1], slope, p)
 
 
 @inlined
 def _newton_step(work: Record, elastic: Elastic, law: Law, flow: Flow, tolerance: Real) -> Real:
-    """Find the step, and the stress, slip and tangent at its end. Count the unconverged lanes.
+    """Find Newton's step, and the stress, slip and tangent at its end. Count unconverged lanes.
 
     With A = (g S + d(Σ P Δγ)/dx)⁻¹, h = dg/d(slip) and n = d(slip)/dx, the Jacobian is
-    A⁻¹ + h Sx ⊗ n, which Sherman and Morrison's formula inverts.
+    A⁻¹ + h Sx ⊗ n, which the Sherman-Morrison formula inverts.
     """
     unconverged = np.int32(0)
     for lane in range(LANES):
         x = vector(work.x, lane)
-        n = vector(work.normal, lane)
+        n = vector(work.slip_gradient, lane)
         jacobian = algebra.symmetric(work.jacobian, lane)
-        # Both sums are homogeneous of degree m in x, so their derivatives give them.
+        # Both sums are homogeneous of degree m in x, so Euler's theorem gives them.
         slip = dot(n, x) / flow.m
         plastic = scaled(ONE / flow.m, times(jacobian, x))
-        g, _, h = harden(law, work.start[RISE, lane], work.start[TOTAL_SLIP, lane], slip, slip)
+        total = work.start[TOTAL_SLIP, lane]
+        g, _, h = harden(law, work.start[HARDENING, lane], total, slip, slip)
         a = algebra.inverse(algebra.plus_matrix(jacobian, g, elastic.compliance))
         sx = times(elastic.compliance, x)
         an = times(a, n)
-        lack = plus(plus(vector(work.target, lane), -g, sx), -ONE, plastic)
-        pivot = larger(ONE + h * dot(an, sx), LEAST_PIVOT)
-        more_slip = dot(an, lack) / pivot
-        step = times(a, plus(lack, -h * more_slip, sx))
+        residual = plus(plus(vector(work.trial_strain, lane), -g, sx), -ONE, plastic)
+        pivot = larger(ONE + h * dot(an, sx), MIN_PIVOT)
+        slip_step = dot(an, residual) / pivot
+        step = times(a, plus(residual, -h * slip_step, sx))
 
         put(work.step, lane, step)
-        put(work.stress, lane, scaled(g + h * more_slip, plus(x, ONE, step)))
-        work.slip[lane] = larger(slip + more_slip, ZERO)
+        put(work.stress, lane, scaled(g + h * slip_step, plus(x, ONE, step)))
+        work.slip[lane] = larger(slip + slip_step, ZERO)
         # The exact tangent is g A + (h/pivot) m A·Δεp ⊗ A·n. Conjugate gradients need symmetry,
-        # and m Δεp is n times the active systems' nearly common |P·x|.
+        # so m Δεp is replaced by n times |P·x|, which is nearly equal on all active systems.
         hardening = h / pivot * dot(x, plastic) / (slip + TINY)
         tangent = algebra.plus_outer(algebra.scaled_matrix(g, a), hardening, an)
         algebra.put_symmetric(work.tangent, lane, tangent)
-        small = flow.m * dot(step, step) <= tolerance * dot(x, x) + TINY
-        unconverged = np.int32(unconverged + (not (small & (g > ZERO))))
+        is_small = flow.m * dot(step, step) <= tolerance * dot(x, x) + TINY
+        converged = is_small & (g > ZERO)
+        unconverged = np.int32(unconverged + (not converged))
     return unconverged
 
 
 @inlined
 def _take_step(work: Record, schmid: Floats, flow: Flow) -> None:
-    """Move x along the step, as far as is safe."""
+    """Move x along Newton's step, damped so that no slip rate overshoots."""
     for s in range(len(schmid)):
         p = schmid_of(schmid, s)
         for lane in range(LANES):
             ratio = dot(p, plus(vector(work.x, lane), ONE, vector(work.step, lane)))
             work.next_peak[lane] = larger(abs(ratio), work.next_peak[lane])
     for lane in range(LANES):
-        share = ONE / larger(overshoot(work.peak[lane], work.next_peak[lane], flow), ONE)
-        put(work.x, lane, plus(vector(work.x, lane), share, vector(work.step, lane)))
+        damping = ONE / larger(overshoot(work.peak[lane], work.next_peak[lane], flow), ONE)
+        put(work.x, lane, plus(vector(work.x, lane), damping, vector(work.step, lane)))
 
 
 @kernel
@@ -182,7 +169,7 @@ def update(
             for i in range(STATE_ROWS):
                 work.start[i, lane] = start[b].rows[i, lane]
             put(work.x, lane, vector(guess[b].rows, lane))
-        enter(work, block, rotations, elastic)
+        crystal_frame.to_crystal(work, block, rotations, elastic)
         for _ in range(MAX_ITERATIONS):
             _sum_slopes(work, schmid, flow)
             unconverged = _newton_step(work, elastic, law, flow, tolerance)
@@ -193,9 +180,10 @@ def update(
         for lane in range(LANES):
             total = work.start[TOTAL_SLIP, lane]
             slip = work.slip[lane]
-            work.state[RISE, lane] = harden(law, work.start[RISE, lane], total, slip, slip)[1]
+            hardening = work.start[HARDENING, lane]
+            work.state[HARDENING, lane] = harden(law, hardening, total, slip, slip)[1]
             work.state[TOTAL_SLIP, lane] = total + slip
-        leave(work, block, elastic)
+        crystal_frame.to_sample(work, block, elastic)
         scatter(work.stress, block, grid)
         for lane in range(LANES):
             for i in range(STATE_ROWS):

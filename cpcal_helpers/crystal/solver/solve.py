@@ -1,4 +1,4 @@
-"""One whole solve: a cell, its materials and a load in; stresses out."""
+"""One simulation: from a cell, its materials and a load to the stresses."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ class Cost(NamedTuple):
     steps: int
     cuts: int
     material_updates: int
-    round_trips: float  # pairs of forward and inverse transforms of a tensor field
+    round_trips: float  # the number of FFT pairs, forward and inverse, of a tensor field
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -38,11 +38,11 @@ class Solution:
 
     Attributes:
         strain: (times, 6), the mean over the whole cell.
-        mean_stress: (times, 6), the mean over the crystal, in MPa.
+        mean_stress: (times, 6), the mean over the polycrystal, without the buffer, in MPa.
         grain_stress: (times, grains, 6), in the order of the microstructure's ids.
-        grain_turn: at finite strain, (times, grains, 3): the rotation vector in degrees that
-            each lattice has turned by, in the sample's frame.
-        fields: if asked for, arrays (times, nx, ny, nz, ...) over the crystal.
+        grain_turn: at finite strain, (times, grains, 3): each grain's lattice rotation, as a
+            rotation vector in degrees, in the sample frame.
+        fields: if asked for, arrays (times, nx, ny, nz, ...) over the polycrystal.
     """
 
     strain: Floats
@@ -65,11 +65,11 @@ def solve(
     on_step: Callable[[], object] = lambda: None,
     guide: Guide | None = None,
 ) -> Solution:
-    """Follow a plan from the virgin state. Raises ConvergenceError if a step cannot be made."""
+    """Follow a plan from the undeformed state. Raises ConvergenceError if a step fails."""
     strains = []
     stresses = []
     volumes = []
-    turns = []
+    rotations = []
     snapshots = []
     with Threads(threads) as pool:
         stepper = Stepper(
@@ -80,30 +80,35 @@ def solve(
         for time in plan.times.tolist():
             stepper.advance(time)
             on_step()
-            if time in outputs:
-                strains.append(body.mean_strain)
-                stresses.append(body.grain_stress())
-                volumes.append(body.grain_volumes())
-                turns += [body.grain_turns()] if isinstance(body, FiniteBody) else []
-            if time in outputs and fields:
+            if time not in outputs:
+                continue
+            strains.append(body.mean_strain)
+            stresses.append(body.grain_stress())
+            volumes.append(body.grain_volumes())
+            if isinstance(body, FiniteBody):
+                rotations.append(body.grain_rotation_sums())
+            if fields:
                 snapshots.append(voxel_fields(cell, body))
 
-    names = snapshots[0] if snapshots else {}
+    field_names = list(snapshots[0]) if snapshots else []
     grain_stress = from_vector(np.array(stresses))
+    weighted_stress = (np.array(volumes)[:, None] @ grain_stress)[:, 0]
+    steps = len(stepper.times) - 1
     return Solution(
         strain=np.where(load.stress_controlled, from_vector(np.array(strains)), load.values),
-        mean_stress=(np.array(volumes)[:, None] @ grain_stress)[:, 0] / np.sum(volumes, 1)[:, None],
-        grain_turn=_rotation_vectors(np.array(turns)) if turns else None,
+        mean_stress=weighted_stress / np.sum(volumes, axis=1, keepdims=True),
+        grain_turn=_rotation_vectors(np.array(rotations)) if rotations else None,
         grain_stress=grain_stress,
-        fields={name: np.array([each.pop(name) for each in snapshots]) for name in list(names)},
-        cost=Cost(
-            len(stepper.times) - 1, stepper.cuts, body.updates, stepper.equilibrium.round_trips
-        ),
+        fields={name: np.array([shot.pop(name) for shot in snapshots]) for name in field_names},
+        cost=Cost(steps, stepper.cuts, body.updates, stepper.equilibrium.transforms / 2),
     )
 
 
 def _rotation_vectors(sums: Floats) -> Floats:
-    """Of the rotations in (..., 3, 3) matrices that are nearly multiples of one, below 180°."""
+    """Rotation vectors in degrees, below 180°, of (..., 3, 3) near multiples of rotation matrices.
+
+    The Newton-Schulz iteration finds the rotation in each polar decomposition.
+    """
     r = sums / np.sqrt(np.square(sums).sum(axis=(-1, -2), keepdims=True) / 3)
     for _ in range(4):
         r = r @ (1.5 * np.eye(3) - r.mT @ r / 2)
@@ -115,6 +120,7 @@ def _rotation_vectors(sums: Floats) -> Floats:
 def memory_needed(
     voxels: int, materials: Mapping[int, Material], *, is_finite: bool = False
 ) -> int:
-    """The bytes that a solve takes at most, with the four past states of the multistep formula."""
+    """An upper bound on the bytes that a solve takes, with the past states that the BDF keeps."""
     rows = max(state_rows(material) for material in materials.values())
-    return voxels * (_FIXED_BYTES_PER_VOXEL + is_finite * _FINITE_BYTES_PER_VOXEL + 6 * 4 * rows)
+    state_bytes = 6 * 4 * rows  # six copies of the state, in float32
+    return voxels * (_FIXED_BYTES_PER_VOXEL + is_finite * _FINITE_BYTES_PER_VOXEL + state_bytes)

@@ -1,11 +1,12 @@
-"""The material point of a crystal with a resistance g_s and a backstress χ_s for each system.
+"""The implicit stress update of a crystal with a resistance g_s and a backstress χ_s per system.
 
     Δγ_s = a |r_s|^m sign r_s,        r_s = (P_s·σ' − χ_s) / g_s,        S σ' + Σ P_s Δγ_s = e
     g_s = law(Σ_b q_sb |Δγ_b|),       χ_s = (χ_s,old + C Δγ_s) / (1 + D |Δγ_s|)
 
-Newton's method moves σ', g and χ together. Each χ_s couples to its own slip alone, and is
-eliminated exactly. The g_s are linearised as if all slips grew in proportion to their sum Γ, which
-leaves one scalar beside the five stresses. `crystal_frame` defines S and e.
+A damped Newton method updates σ', g and χ together. Each Armstrong-Frederick backstress χ_s couples
+only to its system's slip, and is eliminated exactly. The g_s are linearised as if all slip
+increments grew in proportion to their sum Γ, which leaves one scalar unknown beside the five
+stresses. `crystal_frame` defines S and e.
 """
 
 from typing import NamedTuple
@@ -16,30 +17,13 @@ from cpcal_helpers.common.arrays import Floats, Integers
 from cpcal_helpers.common.compiled import ONE, TINY, TWO, ZERO, Real, exp2, inlined, kernel, larger
 from cpcal_helpers.crystal.materials.hardening.law import Law, harden
 from cpcal_helpers.crystal.materials.phases import Crystal
-from cpcal_helpers.crystal.solver import algebra
-from cpcal_helpers.crystal.solver.algebra import (
-    NO_MATRIX,
-    NO_VECTOR,
-    Rows,
-    Vector,
-    dot,
-    plus,
-    put,
-    times,
-    vector,
-)
+from cpcal_helpers.crystal.solver import algebra, crystal_frame
+from cpcal_helpers.crystal.solver.algebra import Rows, Vector, dot, plus, put, times, vector
 from cpcal_helpers.crystal.solver.blocks import LANES, Record, Records, copy_rows, record, scatter
-from cpcal_helpers.crystal.solver.crystal_frame import (
-    FRAME_FIELDS,
-    RISE,
-    TOTAL_SLIP,
-    Elastic,
-    enter,
-    leave,
-)
+from cpcal_helpers.crystal.solver.crystal_frame import FRAME_FIELDS, HARDENING, TOTAL_SLIP, Elastic
 from cpcal_helpers.crystal.solver.slip import (
-    LEAST_PIVOT,
     MAX_ITERATIONS,
+    MIN_PIVOT,
     Flow,
     log_secant,
     overshoot,
@@ -50,40 +34,40 @@ MAX_FAMILIES = 5
 
 SCRATCH = record(
     **FRAME_FIELDS,
-    start=RISE,
-    state=RISE,
+    start=HARDENING,
+    state=HARDENING,
     iterate=5,  # σ'
-    step=5,
-    jacobian=15,
-    lack=5,  # the right side of the stress equations
-    hardened=5,  # the plastic strain that hardening takes away, per Γ
-    normal=5,  # dΓ/dσ'
+    step=5,  # Newton's step of σ'
+    jacobian=15,  # d(Σ P Δγ)/dσ'
+    residual=5,  # the right-hand side of the stress equations, before S σ' is subtracted
+    strain_feedback=5,  # the plastic strain that hardening suppresses, per unit of Γ
+    slip_gradient=5,  # dΓ/dσ'
     total=0,  # Γ
-    feedback=0,  # the Γ that hardening takes away, per Γ
-    overdue=0,  # the Γ that goes when g and χ catch up with the slips
-    more_slip=0,
-    excess=0,  # the step, over the longest that is safe; at least 1
-    share=0,
-    error=0,
+    slip_feedback=0,  # the Γ that hardening suppresses, per unit of Γ
+    slip_residual=0,  # the Γ that is lost when g and χ are made consistent with the slip
+    slip_step=0,  # Newton's step of Γ
+    overshoot=0,  # Newton's step divided by the longest safe one; at least 1
+    damping=0,  # the inverse of that
+    error=0,  # the estimated relative error after the step
 )
-# Each system has a record to itself. As rows of one record, the compiler could not tell that they
-# lie apart, and would leave the loops scalar.
+# Each system has a separate record. If they were rows of one record, the compiler could not prove
+# that they do not overlap, and would leave the loops scalar.
 SYSTEM = record(
-    start_rise=0,
-    start_back=0,
+    start_hardening=0,
+    start_backstress=0,
     g=0,
-    inverse=0,  # 1/g
-    back=0,  # χ
-    more_g=0,
-    more_back=0,
-    rise=0,
-    ratio=0,
-    change=0,  # of the ratio
+    inverse_g=0,
+    backstress=0,  # χ
+    g_step=0,
+    backstress_step=0,
+    hardening=0,  # the law's internal variable
+    ratio=0,  # r
+    ratio_step=0,
     slope=0,  # dΔγ/dτ, with the backstress eliminated
-    slip=0,
+    slip=0,  # Δγ
     weighted=0,  # Σ q |Δγ|
-    hardening=0,  # dg/dΓ
-    kinematic=0,  # dχ/dΔγ
+    g_slope=0,  # dg/dΓ
+    backstress_slope=0,  # dχ/dΔγ
 )
 
 
@@ -101,23 +85,23 @@ class Systems(NamedTuple):
 
     schmid: Floats  # (n, 5)
     family: Integers  # (n,)
-    usual: Real  # the commonest q
-    besides: Floats  # (n, n): q less that
-    leader: Integers  # (n,): the first system that hardens just as this one does
+    common_q: Real  # the commonest entry of the interaction matrix q
+    extra_q: Floats  # (n, n): q minus that, so mostly zero
+    first_alike: Integers  # (n,): the first system with the same law and the same row of q
 
     @classmethod
     def of(cls, crystal: Crystal) -> "Systems":
         q = crystal.interaction
         laws = [crystal.families[f].law for f in crystal.family_of]
         values, counts = np.unique(q, return_counts=True)
-        usual = values[counts.argmax()]
-        kinds = list(zip(laws, q.tolist(), strict=True))
+        common_q = values[counts.argmax()]
+        signatures = list(zip(laws, q.tolist(), strict=True))
         return cls(
             crystal.schmid.astype(np.float32, order="C"),
             crystal.family_of,
-            np.float32(usual),
-            (q - usual).astype(np.float32, order="C"),
-            np.array([kinds.index(kind) for kind in kinds]),
+            np.float32(common_q),
+            (q - common_q).astype(np.float32, order="C"),
+            np.array([signatures.index(signature) for signature in signatures]),
         )
 
 
@@ -125,99 +109,107 @@ Families = tuple[Family, ...]  # MAX_FAMILIES of them, so that one compiled kern
 
 
 @inlined
-def _slips(work: Record, each: Records, systems: Systems, families: Families) -> None:
+def _slip_increments(
+    work: Record, per_system: Records, systems: Systems, families: Families
+) -> None:
     """Each system's ratio, slope and slip at the iterate.
 
     The power is split over short loops: in one long loop the processor waits on its latency.
     """
-    for s in range(len(each)):
-        own = each[s]
+    for s in range(len(per_system)):
+        system = per_system[s]
         p = schmid_of(systems.schmid, s)
         flow = families[systems.family[s]].flow
         for lane in range(LANES):
-            own.inverse[lane] = inverse = ONE / own.g[lane]
-            own.ratio[lane] = (dot(p, vector(work.iterate, lane)) - own.back[lane]) * inverse
-            own.slope[lane] = flow.m * inverse
+            inverse_g = ONE / system.g[lane]
+            system.inverse_g[lane] = inverse_g
+            resolved_shear = dot(p, vector(work.iterate, lane))
+            system.ratio[lane] = (resolved_shear - system.backstress[lane]) * inverse_g
+            system.slope[lane] = flow.m * inverse_g
         for lane in range(LANES):
-            own.slip[lane] = log_secant(own.ratio[lane], flow)
+            system.slip[lane] = log_secant(system.ratio[lane], flow)
         for lane in range(LANES):
-            secant = exp2(own.slip[lane])
-            own.slip[lane] = secant * own.ratio[lane]
-            own.slope[lane] = secant * own.slope[lane]
+            secant = exp2(system.slip[lane])
+            system.slip[lane] = secant * system.ratio[lane]
+            system.slope[lane] = secant * system.slope[lane]
 
 
 @inlined
-def _harden(work: Record, each: Records, systems: Systems, families: Families, lanes: int) -> None:
-    """The sum of the slips, and the resistances that they imply."""
+def _harden(
+    work: Record, per_system: Records, systems: Systems, families: Families, lanes: int
+) -> None:
+    """The sum of the slip increments, and the slip resistances that they imply."""
     for lane in range(lanes):
         work.total[lane] = ZERO
-    for s in range(0, len(each), 3):
-        a = each[s].slip
-        b = each[s + 1].slip
-        c = each[s + 2].slip
+    for s in range(0, len(per_system), 3):
+        a = per_system[s].slip
+        b = per_system[s + 1].slip
+        c = per_system[s + 2].slip
         for lane in range(LANES):
             work.total[lane] += abs(a[lane]) + abs(b[lane]) + abs(c[lane])
-    for s in range(len(each)):
-        own = each[s]
-        leader = each[systems.leader[s]]
+    for s in range(len(per_system)):
+        system = per_system[s]
+        alike = per_system[systems.first_alike[s]]
         law = families[systems.family[s]].law
-        if systems.leader[s] < s:
+        if systems.first_alike[s] < s:
             for lane in range(LANES):
-                own.more_g[lane] = leader.more_g[lane]
-                own.rise[lane] = leader.rise[lane]
-                own.hardening[lane] = leader.hardening[lane]
+                system.g_step[lane] = alike.g_step[lane]
+                system.hardening[lane] = alike.hardening[lane]
+                system.g_slope[lane] = alike.g_slope[lane]
             continue
         for lane in range(lanes):
-            own.weighted[lane] = systems.usual * work.total[lane]
-        for other in range(len(each)):
-            q = systems.besides[s, other]
-            slip = each[other].slip
+            system.weighted[lane] = systems.common_q * work.total[lane]
+        for other in range(len(per_system)):
+            q = systems.extra_q[s, other]
+            slip = per_system[other].slip
             if q != ZERO:
                 for lane in range(lanes):
-                    own.weighted[lane] += q * abs(slip[lane])
+                    system.weighted[lane] += q * abs(slip[lane])
         for lane in range(LANES):
             total = work.total[lane]
-            weighted = larger(own.weighted[lane], ZERO)
-            g, rise, h = harden(
-                law, own.start_rise[lane], work.start[TOTAL_SLIP, lane], total, weighted
+            weighted = larger(system.weighted[lane], ZERO)
+            accumulated = work.start[TOTAL_SLIP, lane]
+            g, hardening, h = harden(
+                law, system.start_hardening[lane], accumulated, total, weighted
             )
-            own.more_g[lane] = g - own.g[lane]
-            own.rise[lane] = rise
-            own.hardening[lane] = h * weighted / (total + TINY)
+            system.g_step[lane] = g - system.g[lane]
+            system.hardening[lane] = hardening
+            system.g_slope[lane] = h * weighted / (total + TINY)
 
 
 @inlined
-def _eliminate_backstress(own: Record, C: Real, D: Real) -> None:
+def _eliminate_backstress(system: Record, C: Real, D: Real) -> None:
+    """Find the backstress that the slip implies, and condense it out of the system's slope."""
     if C == ZERO:
         for lane in range(LANES):
-            own.more_back[lane] = own.kinematic[lane] = ZERO
+            system.backstress_step[lane] = system.backstress_slope[lane] = ZERO
         return
     for lane in range(LANES):
-        slip = own.slip[lane]
+        slip = system.slip[lane]
         damping = ONE / (ONE + D * abs(slip))
-        back = (own.start_back[lane] + C * slip) * damping
-        kinematic = larger((C - np.copysign(D, slip) * back) * damping, ZERO)
-        own.more_back[lane] = back - own.back[lane]
-        own.kinematic[lane] = kinematic
-        own.slope[lane] /= ONE + own.slope[lane] * kinematic
+        backstress = (system.start_backstress[lane] + C * slip) * damping
+        backstress_slope = larger((C - np.copysign(D, slip) * backstress) * damping, ZERO)
+        system.backstress_step[lane] = backstress - system.backstress[lane]
+        system.backstress_slope[lane] = backstress_slope
+        system.slope[lane] /= ONE + system.slope[lane] * backstress_slope
 
 
 @inlined
-def _linearise(work: Record, each: Records, systems: Systems, families: Families) -> None:
-    """Sum the terms of Newton's system. Families come in threes."""
+def _linearise(work: Record, per_system: Records, systems: Systems, families: Families) -> None:
+    """Assemble Newton's linear system, three slip systems at a time. Family sizes divide by 3."""
     for lane in range(LANES):
-        algebra.put_symmetric(work.jacobian, lane, NO_MATRIX)
-        put(work.lack, lane, vector(work.target, lane))
-        put(work.hardened, lane, NO_VECTOR)
-        put(work.normal, lane, NO_VECTOR)
-        work.feedback[lane] = work.overdue[lane] = ZERO
-    for s in range(0, len(each), 3):
+        algebra.put_symmetric(work.jacobian, lane, algebra.ZERO_MATRIX)
+        put(work.residual, lane, vector(work.trial_strain, lane))
+        put(work.strain_feedback, lane, algebra.ZERO_VECTOR)
+        put(work.slip_gradient, lane, algebra.ZERO_VECTOR)
+        work.slip_feedback[lane] = work.slip_residual[lane] = ZERO
+    for s in range(0, len(per_system), 3):
         _, _, C, D = families[systems.family[s]]
         for i in range(3):
-            _eliminate_backstress(each[s + i], C, D)
-        a = each[s]
-        b = each[s + 1]
-        c = each[s + 2]
+            _eliminate_backstress(per_system[s + i], C, D)
+        a = per_system[s]
+        b = per_system[s + 1]
+        c = per_system[s + 2]
         schmid = systems.schmid
         p = schmid_of(schmid, s)
         q = schmid_of(schmid, s + 1)
@@ -230,22 +222,22 @@ def _linearise(work: Record, each: Records, systems: Systems, families: Families
             u = _terms(a, lane)
             v = _terms(b, lane)
             w = _terms(c, lane)
-            _add(work.lack, lane, (u[0], v[0], w[0]), p, q, r)
-            _add(work.hardened, lane, (u[1], v[1], w[1]), p, q, r)
-            _add(work.normal, lane, (u[2], v[2], w[2]), p, q, r)
-            work.feedback[lane] += u[3] + v[3] + w[3]
-            work.overdue[lane] += u[4] + v[4] + w[4]
+            _add(work.residual, lane, (u[0], v[0], w[0]), p, q, r)
+            _add(work.strain_feedback, lane, (u[1], v[1], w[1]), p, q, r)
+            _add(work.slip_gradient, lane, (u[2], v[2], w[2]), p, q, r)
+            work.slip_feedback[lane] += u[3] + v[3] + w[3]
+            work.slip_residual[lane] += u[4] + v[4] + w[4]
 
 
 @inlined
-def _terms(own: Record, lane: int) -> Vector:
-    """One system's part in `lack`, `hardened`, `normal`, `feedback` and `overdue`."""
-    ratio = own.ratio[lane]
-    slope = own.slope[lane]
+def _terms(system: Record, lane: int) -> Vector:
+    """One system's terms in the five sums of `_linearise`, in the order in which it adds them."""
+    ratio = system.ratio[lane]
+    slope = system.slope[lane]
     sign = np.copysign(ONE, ratio)
-    overdue = slope * (own.more_back[lane] + ratio * own.more_g[lane])
-    hardened = slope * ratio * own.hardening[lane]
-    return overdue - own.slip[lane], hardened, sign * slope, sign * hardened, sign * overdue
+    lost_slip = slope * (system.backstress_step[lane] + ratio * system.g_step[lane])
+    feedback = slope * ratio * system.g_slope[lane]
+    return lost_slip - system.slip[lane], feedback, sign * slope, sign * feedback, sign * lost_slip
 
 
 @inlined
@@ -259,68 +251,69 @@ def _stress_step(work: Record, elastic: Elastic) -> None:
     """Solve for the steps of σ' and Γ. Set the stress at their end, and the tangent."""
     for lane in range(LANES):
         stress = vector(work.iterate, lane)
-        n = vector(work.normal, lane)
+        n = vector(work.slip_gradient, lane)
         jacobian = algebra.symmetric(work.jacobian, lane)
         a = algebra.inverse(algebra.plus_matrix(jacobian, ONE, elastic.compliance))
-        lack = plus(vector(work.lack, lane), -ONE, times(elastic.compliance, stress))
+        residual = plus(vector(work.residual, lane), -ONE, times(elastic.compliance, stress))
         an = times(a, n)
-        hardened = vector(work.hardened, lane)
-        pivot = larger(ONE + work.feedback[lane] - dot(an, hardened), LEAST_PIVOT)
-        more_slip = (dot(an, lack) - work.overdue[lane]) / pivot
-        step = times(a, plus(lack, more_slip, hardened))
+        feedback = vector(work.strain_feedback, lane)
+        pivot = larger(ONE + work.slip_feedback[lane] - dot(an, feedback), MIN_PIVOT)
+        slip_step = (dot(an, residual) - work.slip_residual[lane]) / pivot
+        step = times(a, plus(residual, slip_step, feedback))
         put(work.step, lane, step)
         put(work.stress, lane, plus(stress, ONE, step))
-        work.more_slip[lane] = more_slip
-        work.excess[lane] = ONE
+        work.slip_step[lane] = slip_step
+        work.overshoot[lane] = ONE
         work.error[lane] = ZERO
-        # The exact tangent adds A·hardened ⊗ A·n / pivot. This is its symmetric likeness.
-        likeness = dot(an, hardened) / (dot(an, n) + TINY)
-        algebra.put_symmetric(work.tangent, lane, algebra.plus_outer(a, likeness / pivot, an))
+        # The exact tangent adds A·feedback ⊗ A·n / pivot. Conjugate gradients need symmetry, so
+        # the feedback is replaced by its projection onto n.
+        projection = dot(an, feedback) / (dot(an, n) + TINY)
+        algebra.put_symmetric(work.tangent, lane, algebra.plus_outer(a, projection / pivot, an))
 
 
 @inlined
-def _system_steps(work: Record, each: Records, systems: Systems, families: Families) -> None:
-    """Complete the steps of g and χ, move the slips along, and judge the step's size."""
-    for s in range(len(each)):
-        own = each[s]
+def _system_steps(work: Record, per_system: Records, systems: Systems, families: Families) -> None:
+    """Back-substitute for the steps of g, χ and the slip, and measure overshoot and error."""
+    for s in range(len(per_system)):
+        system = per_system[s]
         p = schmid_of(systems.schmid, s)
         flow = families[systems.family[s]].flow
         steepness = flow.m / flow.knee**2
         for lane in range(LANES):
-            more_g = own.more_g[lane] + own.hardening[lane] * work.more_slip[lane]
-            drive = dot(p, vector(work.step, lane)) - own.more_back[lane] - own.ratio[lane] * more_g
-            more_slip = own.slope[lane] * drive
-            more_back = own.kinematic[lane] * more_slip
-            own.more_g[lane] = more_g
-            own.change[lane] = (drive - more_back) * own.inverse[lane]
-            own.more_back[lane] += more_back
-            own.slip[lane] += more_slip
+            g_step = system.g_step[lane] + system.g_slope[lane] * work.slip_step[lane]
+            shear_step = dot(p, vector(work.step, lane))
+            drive = shear_step - system.backstress_step[lane] - system.ratio[lane] * g_step
+            slip_step = system.slope[lane] * drive
+            backstress_step = system.backstress_slope[lane] * slip_step
+            system.g_step[lane] = g_step
+            system.ratio_step[lane] = (drive - backstress_step) * system.inverse_g[lane]
+            system.backstress_step[lane] += backstress_step
+            system.slip[lane] += slip_step
         for lane in range(LANES):
-            ratio = own.ratio[lane]
-            change = own.change[lane]
-            # No resistance may lose more than half of itself in one step.
-            excess = larger(
-                overshoot(abs(ratio), abs(ratio + change), flow),
-                -TWO * own.more_g[lane] * own.inverse[lane],
-            )
-            work.excess[lane] = larger(excess, work.excess[lane])
-            work.error[lane] = larger(steepness * change * change, work.error[lane])
+            ratio = system.ratio[lane]
+            ratio_step = system.ratio_step[lane]
+            of_slip = overshoot(abs(ratio), abs(ratio + ratio_step), flow)
+            # No resistance may lose more than half of its value in one step.
+            of_softening = -TWO * system.g_step[lane] * system.inverse_g[lane]
+            work.overshoot[lane] = larger(larger(of_slip, of_softening), work.overshoot[lane])
+            work.error[lane] = larger(steepness * ratio_step * ratio_step, work.error[lane])
 
 
 @inlined
-def _take_step(work: Record, each: Records, tolerance: Real) -> int:
-    """Move the iterate as far as is safe. Count the unconverged lanes."""
+def _take_step(work: Record, per_system: Records, tolerance: Real) -> int:
+    """Move the iterate along the damped Newton step. Count the unconverged lanes."""
     unconverged = np.int32(0)
     for lane in range(LANES):
-        work.share[lane] = share = ONE / work.excess[lane]
-        put(work.iterate, lane, plus(vector(work.iterate, lane), share, vector(work.step, lane)))
-        small = (work.error[lane] <= tolerance) & (work.excess[lane] == ONE)
-        unconverged = np.int32(unconverged + (not small))
-    for s in range(len(each)):
-        own = each[s]
+        damping = ONE / work.overshoot[lane]
+        work.damping[lane] = damping
+        put(work.iterate, lane, plus(vector(work.iterate, lane), damping, vector(work.step, lane)))
+        converged = (work.error[lane] <= tolerance) & (work.overshoot[lane] == ONE)
+        unconverged = np.int32(unconverged + (not converged))
+    for s in range(len(per_system)):
+        system = per_system[s]
         for lane in range(LANES):
-            own.g[lane] += work.share[lane] * own.more_g[lane]
-            own.back[lane] += work.share[lane] * own.more_back[lane]
+            system.g[lane] += work.damping[lane] * system.g_step[lane]
+            system.backstress[lane] += work.damping[lane] * system.backstress_step[lane]
     return int(unconverged)
 
 
@@ -331,7 +324,7 @@ def update(
     state: Floats,
     guess: Floats,
     scratch: Records,
-    each: Records,
+    per_system: Records,
     grid: Floats,
     rotations: Floats,
     systems: Systems,
@@ -341,50 +334,50 @@ def update(
 ) -> int:
     """Write each voxel's stress to `grid`, with its tangent and state. Count the failed voxels.
 
-    `start`, `state` and `guess` are (blocks, rows, LANES). With n systems, a state ends in n rises
-    and n backstresses, and a guess has σ', n resistances and n backstresses.
+    `start`, `state` and `guess` are (blocks, rows, LANES). With n systems, a state ends in n
+    hardening variables and n backstresses, and a guess has σ', n resistances and n backstresses.
     """
     work = scratch[0]
     failed = 0
-    n = len(each)
+    n = len(per_system)
     lanes = guess.shape[2]
     for b in range(len(blocks)):
         before = start[b]
         after = state[b]
-        last = guess[b]
-        copy_rows(before, work.start, RISE, lanes)
-        copy_rows(last, work.iterate, 5, lanes)
+        iterate = guess[b]
+        copy_rows(before, work.start, HARDENING, lanes)
+        copy_rows(iterate, work.iterate, 5, lanes)
         for s in range(n):
-            own = each[s]
+            system = per_system[s]
             for lane in range(lanes):
-                own.start_rise[lane] = before[RISE + s, lane]
-                own.g[lane] = last[5 + s, lane]
+                system.start_hardening[lane] = before[HARDENING + s, lane]
+                system.g[lane] = iterate[5 + s, lane]
             for lane in range(lanes):
-                own.start_back[lane] = before[RISE + n + s, lane]
-                own.back[lane] = last[5 + n + s, lane]
-        enter(work, blocks[b], rotations, elastic)
+                system.start_backstress[lane] = before[HARDENING + n + s, lane]
+                system.backstress[lane] = iterate[5 + n + s, lane]
+        crystal_frame.to_crystal(work, blocks[b], rotations, elastic)
         for _ in range(MAX_ITERATIONS):
-            _slips(work, each, systems, families)
-            _harden(work, each, systems, families, lanes)
-            _linearise(work, each, systems, families)
+            _slip_increments(work, per_system, systems, families)
+            _harden(work, per_system, systems, families, lanes)
+            _linearise(work, per_system, systems, families)
             _stress_step(work, elastic)
-            _system_steps(work, each, systems, families)
-            unconverged = _take_step(work, each, tolerance)
+            _system_steps(work, per_system, systems, families)
+            unconverged = _take_step(work, per_system, tolerance)
             if unconverged == 0:
                 break
         failed += unconverged
-        _harden(work, each, systems, families, lanes)
+        _harden(work, per_system, systems, families, lanes)
         for lane in range(lanes):
             work.state[TOTAL_SLIP, lane] = work.start[TOTAL_SLIP, lane] + work.total[lane]
-        leave(work, blocks[b], elastic)
+        crystal_frame.to_sample(work, blocks[b], elastic)
         scatter(work.stress, blocks[b], grid)
-        copy_rows(work.state, after, RISE, lanes)
-        copy_rows(work.iterate, last, 5, lanes)
+        copy_rows(work.state, after, HARDENING, lanes)
+        copy_rows(work.iterate, iterate, 5, lanes)
         for s in range(n):
-            own = each[s]
+            system = per_system[s]
             for lane in range(lanes):
-                after[RISE + s, lane] = own.rise[lane]
-                last[5 + s, lane] = own.g[lane]
+                after[HARDENING + s, lane] = system.hardening[lane]
+                iterate[5 + s, lane] = system.g[lane]
             for lane in range(lanes):
-                after[RISE + n + s, lane] = last[5 + n + s, lane] = own.back[lane]
+                after[HARDENING + n + s, lane] = iterate[5 + n + s, lane] = system.backstress[lane]
     return failed

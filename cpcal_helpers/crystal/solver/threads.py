@@ -1,4 +1,4 @@
-"""Kernels free the GIL, so plain threads can share a solve."""
+"""Threads for one solve. Kernels release the GIL, so Python's threads run them in parallel."""
 
 import ctypes
 from collections.abc import Callable, Sequence
@@ -21,27 +21,27 @@ Result = TypeVar("Result")
 
 
 class Member(NamedTuple):
-    """One of the threads that run the same kernel, each on its own share."""
+    """One of the threads that run the same kernel, each on its part of the data."""
 
-    place: int
+    rank: int
     barrier: int  # the address of a function that returns once all have called it; 0 if alone
     sums: Floats  # (threads, 2)
 
 
 class Threads:
-    """So many threads. One alone is the calling thread."""
+    """A pool of `size` threads. With a size of 1, the calling thread does the work."""
 
     def __init__(self, size: int) -> None:
         self.size = size
         sums = np.zeros((size, 2))
-        # The calling thread takes no share: within a kernel, it could not pass on a Ctrl-C.
+        # The calling thread stays out of the pool: within a kernel, it could not handle Ctrl-C.
         self._pool = ThreadPoolExecutor(size) if size > 1 else None
         address = 0
         if self._pool:
             self._barrier = Barrier(size)
             self._callback = ctypes.CFUNCTYPE(None)(partial(_wait, self._barrier))
             address = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
-        self.members = [Member(place, address, sums) for place in range(size)]
+        self.members = [Member(rank, address, sums) for rank in range(size)]
 
     def __enter__(self) -> "Threads":
         return self
@@ -52,12 +52,12 @@ class Threads:
             self._pool.shutdown()
 
     def map(
-        self, function: Callable[..., Result], shares: Sequence[Sequence[Any]], *common: Any
+        self, function: Callable[..., Result], by_thread: Sequence[Sequence[Any]], *common: Any
     ) -> list[Result]:
-        """`function(*share, *common)` for `size` shares of work at once."""
+        """Call `function(*arguments, *common)` in parallel, with each thread's arguments."""
         if self._pool is None:
-            return [function(*shares[0], *common)]
-        return list(self._pool.map(lambda share: function(*share, *common), shares))
+            return [function(*by_thread[0], *common)]
+        return list(self._pool.map(lambda arguments: function(*arguments, *common), by_thread))
 
     def split(self, count: int) -> list[slice]:
         """range(count) in `size` nearly equal parts."""
@@ -72,28 +72,28 @@ def _wait(barrier: Barrier) -> None:
 
 @intrinsic
 def _call(_: Any, address: Any) -> Any:
-    def code(context: Any, builder: Any, _: Any, given: Any) -> None:
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
         function = ir.FunctionType(ir.VoidType(), []).as_pointer()
-        builder.call(builder.inttoptr(given[0], function), [])
+        builder.call(builder.inttoptr(args[0], function), [])
 
-    return types.none(address), code
+    return types.none(address), emit
 
 
 @inlined
-def meet(member: Member) -> None:
-    """Wait until all threads are here."""
+def synchronise(member: Member) -> None:
+    """A barrier: wait until all threads are here."""
     if member.barrier:
         _call(member.barrier)
 
 
 @inlined
-def totals(member: Member, first: float, second: float) -> tuple[float, float]:
-    """Meet, and sum two numbers over the threads. They must meet again before the next sum."""
-    member.sums[member.place, 0] = first
-    member.sums[member.place, 1] = second
-    meet(member)
+def sum_over_threads(member: Member, first: float, second: float) -> tuple[float, float]:
+    """Sum two numbers over the threads. They must synchronise again before the next sum."""
+    member.sums[member.rank, 0] = first
+    member.sums[member.rank, 1] = second
+    synchronise(member)
     first = second = 0.0
-    for place in range(len(member.sums)):
-        first += member.sums[place, 0]
-        second += member.sums[place, 1]
+    for rank in range(len(member.sums)):
+        first += member.sums[rank, 0]
+        second += member.sums[rank, 1]
     return first, second

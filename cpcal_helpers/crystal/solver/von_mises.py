@@ -1,4 +1,4 @@
-"""The material point of an isotropic, perfectly plastic solid: radial return."""
+"""The stress update of an isotropic, perfectly plastic von Mises solid, by radial return."""
 
 import numpy as np
 
@@ -23,7 +23,7 @@ def update(
     bulk: Real,
     radius: Real,
 ) -> None:
-    """Write each voxel's stress to `grid`, with its tangent and state.
+    """Write each voxel's stress to `grid`, with its consistent tangent and its state.
 
     `shear` is 2μ, `bulk` is 3K, and `radius` is √(2/3) times the yield stress.
     """
@@ -37,13 +37,13 @@ def update(
             volume = block.strain[VOLUME, lane] + block.increment[VOLUME, lane]
             trial = plus(strain, -ONE, vector(before.rows, lane))
             squared = dot(trial, trial) + TINY
-            kept = smaller(radius / (shear * np.sqrt(squared)), ONE)
-            secant = kept * shear
+            elastic_fraction = smaller(radius / (shear * np.sqrt(squared)), ONE)
+            secant = elastic_fraction * shear
 
             put(work.rows, lane, scaled(secant, trial))
             work.rows[VOLUME, lane] = bulk * volume
-            put(after.rows, lane, plus(vector(before.rows, lane), ONE - kept, trial))
-            radial = -secant / squared if kept < ONE else ZERO
+            put(after.rows, lane, plus(vector(before.rows, lane), ONE - elastic_fraction, trial))
+            radial = -secant / squared if elastic_fraction < ONE else ZERO
             tangent = algebra.plus_outer(algebra.scaled_matrix(secant, _IDENTITY), radial, trial)
             algebra.put_symmetric(block.tangent, lane, tangent)
             block.tangent[BULK, lane] = bulk

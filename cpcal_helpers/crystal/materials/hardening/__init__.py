@@ -1,4 +1,4 @@
-"""Hardening laws: the built-in ones, a module each, and a user's own. `law` says what a law is."""
+"""Hardening laws: a module for each built-in one, and users' laws. `law` defines the interface."""
 
 from typing import Any
 

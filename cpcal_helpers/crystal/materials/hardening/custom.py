@@ -1,4 +1,4 @@
-"""A user's own hardening law."""
+"""A user's hardening law: traced, integrated by backward Euler, and compiled into the kernels."""
 
 import hashlib
 import inspect
@@ -29,9 +29,9 @@ from cpcal_helpers.crystal.materials.hardening.tracing import (
 )
 
 _ANY = Domain("a number within ±1e30", -1e30, 1e30)
-# As many as the built-in power law takes. A law that is linear in g needs one.
+# As many as `phenopowerlaw` takes. A law that is linear in g needs only one.
 _NEWTON_STEPS = 2
-_LEAST_PIVOT = 0.1  # keeps the step's sign where hardening feeds on itself
+_MIN_PIVOT = 0.1  # keeps the sign of Newton's step where the hardening rate grows steeply with g
 
 
 def hardening_law(function: Callable[..., Any] | None = None, /, *, initial: str = "g0") -> Any:
@@ -66,7 +66,7 @@ def hardening_law(function: Callable[..., Any] | None = None, /, *, initial: str
 
 
 class HardeningLaw:
-    """A function with what a study needs of a law. Calling it calls the function."""
+    """A user's function, with the attributes of a law's module. Calling it calls the function."""
 
     ONE_OF = ()
 
@@ -74,32 +74,33 @@ class HardeningLaw:
         self.function = function
         self.name = getattr(function, "__name__", "law")
         update_wrapper(self, function, updated=())
-        with _explaining(self.name):
+        with _as_input_error(self.name):
             arguments = list(inspect.signature(function).parameters.values())
-            starred = any(
-                each.kind in (each.VAR_KEYWORD, each.VAR_POSITIONAL) for each in arguments
-            )
-            if len(arguments) < 2 or starred:
+            names = [argument.name for argument in arguments]
+            has_variadic = any(p.kind in (p.VAR_KEYWORD, p.VAR_POSITIONAL) for p in arguments)
+            if len(arguments) < 2 or has_variadic:
                 raise TypeError("expected the arguments g and slip, then each parameter by name")
-            if not isinstance(initial, str) or initial in (each.name for each in arguments[:2]):
+            if not isinstance(initial, str) or initial in names[:2]:
                 raise TypeError(f"initial: expected the name of a parameter, got {initial!r}")
-        self._own = [each.name for each in arguments[2:]]
+        # The function's parameters. Attribute names enter the hash of a model that uses this law.
+        self._own = names[2:]
         self.KEYS = {initial: STRENGTH} | {key: _ANY for key in self._own if key != initial}
-        self.DEFAULTS = {e.name: e.default for e in arguments[2:] if e.default is not e.empty}
+        self.DEFAULTS = {p.name: p.default for p in arguments[2:] if p.default is not p.empty}
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
         return self.function(*arguments, **named)
 
     def traced(self) -> "TracedLaw":
         """The law with the values that its function refers to at this moment."""
-        rate = Tape()
+        rate_tape = Tape()
         function = traceable(self.function)
-        g, slip, *values = rate.inputs(2 + len(self.KEYS))
-        own = {key: value for key, value in zip(self.KEYS, values, strict=True) if key in self._own}
+        g, slip, *values = rate_tape.inputs(2 + len(self.KEYS))
+        symbols = dict(zip(self.KEYS, values, strict=True))
+        parameters = {key: symbols[key] for key in self._own}
         tape = Tape()
-        with _explaining(self.name), np.errstate(all="ignore"):
-            slope = rate.every_branch(lambda: function(g, slip, **own))
-            results = _implicit_step(tape, rate, slope.place, len(self.KEYS))
+        with _as_input_error(self.name), np.errstate(all="ignore"):
+            rate = rate_tape.every_branch(lambda: function(g, slip, **parameters))
+            results = _implicit_step(tape, rate_tape, rate.index, len(self.KEYS))
         return TracedLaw.of(tape, results, self.KEYS, partial(_in_order, tuple(self.KEYS)))
 
 
@@ -107,46 +108,54 @@ def _in_order(keys: Sequence[str], /, **values: Real) -> list[Real]:
     return [values[key] for key in keys]
 
 
-def _implicit_step(tape: Tape, rate: Tape, place: int, parameters: int) -> list[Symbol]:
-    """`Law.harden` by Newton's method, for a slope dg/dΓ at this place on the tape `rate`."""
-    rise, total, slip, weighted, *values = tape.inputs(4 + parameters)
-    steps = list(rate.steps)
-    constants = [tape.symbol(each) for each in rate.constants]
+def _implicit_step(tape: Tape, rate_tape: Tape, rate_index: int, parameters: int) -> list[Symbol]:
+    """Record `Law.harden` on `tape`: a backward-Euler step, solved by Newton's method.
 
-    def finite(slope: Any) -> Any:  # as that of a root is not, at zero
-        slope = tape.symbol(0.0 if slope is None else slope)
-        return np.where(abs(slope) < _ANY.high, slope, 0.0)
+    The hardening rate dg/dΓ is the step `rate_index` of `rate_tape`.
+    """
+    hardening, accumulated, slip, weighted, *values = tape.inputs(4 + parameters)
+    g0 = values[0]
+    steps = list(rate_tape.steps)
+    constants = [tape.symbol(constant) for constant in rate_tape.constants]
 
-    after = rise
-    last = None
+    def rate_derivative(evaluated: list[Any], variable: int) -> Any:
+        """Zero where it is not finite, as for a square root at zero."""
+        traced = derivatives(steps, evaluated, variable)[rate_index]
+        derivative: Any = tape.symbol(0.0 if traced is None else traced)
+        return np.where(abs(derivative) < _ANY.high, derivative, 0.0)
+
+    hardened = hardening
+    last_derivative = None
     for _ in range(_NEWTON_STEPS):
-        at = evaluate(steps, constants, [values[0] + after, total + slip, *values])
-        by_g, by_slip = (finite(derivatives(steps, at, by)[place]) for by in (0, 1))
-        if by_g.place == last:  # linear in g, so the first step was exact
+        evaluated = evaluate(steps, constants, [g0 + hardened, accumulated + slip, *values])
+        rate = evaluated[rate_index]
+        by_g = rate_derivative(evaluated, 0)
+        by_slip = rate_derivative(evaluated, 1)
+        if by_g.index == last_derivative:  # linear in g, so the first step was exact
             break
-        damping = 1 / np.maximum(1 - weighted * by_g, _LEAST_PIVOT)
-        last = by_g.place
-        change = (rise + weighted * at[place] - after) * damping
-        after = after + change
-        slope = (at[place] + by_g * change + slip * by_slip) * damping
-    return [values[0] + after, after, slope]
+        damping = 1 / np.maximum(1 - weighted * by_g, _MIN_PIVOT)
+        last_derivative = by_g.index
+        change = (hardening + weighted * rate - hardened) * damping
+        hardened = hardened + change
+        slope = (rate + by_g * change + slip * by_slip) * damping
+    return [g0 + hardened, hardened, slope]
 
 
 def traced_module(name: str, module: Any) -> "TracedLaw":
-    """A law that was added to `LAWS` as a module."""
+    """Trace a law that a user has added to `LAWS` as a module."""
     keys = [key for key in module.KEYS if key not in module.ONE_OF[1:]]
-    with _explaining(name), np.errstate(all="ignore"):
-        kind = type(module.build(**dict.fromkeys(keys, np.float64(1))))
+    with _as_input_error(name), np.errstate(all="ignore"):
+        law_type = type(module.build(**dict.fromkeys(keys, np.float64(1))))
         tape = Tape()
-        rise, total, slip, weighted, *values = tape.inputs(4 + len(kind._fields))
-        step = partial(traceable(kind.harden), kind(*values), rise, total, slip, weighted)
+        inputs = tape.inputs(4 + len(law_type._fields))
+        step = partial(traceable(law_type.harden), law_type(*inputs[4:]), *inputs[:4])
         results = [tape.every_branch(partial(lambda n: step()[n], n)) for n in range(3)]
     return TracedLaw.of(tape, results, module.KEYS, module.build)
 
 
 @dataclass(frozen=True, kw_only=True)
 class TracedLaw:
-    """A law as data: the operations of `Law.harden`, and the places of its three results."""
+    """A law as data: the operations of `Law.harden`, and the indices of its three results."""
 
     steps: tuple[Step, ...]
     results: tuple[int, ...]
@@ -156,49 +165,55 @@ class TracedLaw:
 
     @classmethod
     def of(cls, tape: Tape, results: list[Symbol], keys: Any, values: Any) -> "TracedLaw":
-        places = tuple(each.place for each in results)
+        indices = tuple(result.index for result in results)
         steps = tuple(tape.steps)
         constants = tuple(tape.constants)
-        return cls(steps=steps, results=places, constants=constants, KEYS=keys, values=values)
+        return cls(steps=steps, results=indices, constants=constants, KEYS=keys, values=values)
 
     def build(self, /, **keys: Real) -> Law:
         values = self.values(**keys)
-        kind = _law_type(self.steps, self.results, len(values), len(self.constants))
-        law: Law = kind(*values, *self.constants)
+        law_type = _law_type(self.steps, self.results, len(values), len(self.constants))
+        law: Law = law_type(*values, *self.constants)
         return law
 
 
 @cache
-def _law_type(steps: tuple[Step, ...], results: tuple[int, ...], values: int, more: int) -> Any:
-    """A `Law` of so many values and `more` constants. Other constants need no new compilation."""
+def _law_type(
+    steps: tuple[Step, ...], results: tuple[int, ...], parameters: int, constants: int
+) -> Any:
+    """A `Law` class with a field for each parameter and constant.
+
+    Since the constants are fields, a change of their values needs no new compilation.
+    """
     key = hashlib.sha256(repr((steps, results)).encode()).hexdigest()[:24]
-    kind = cast(Any, namedtuple)(f"Law_{key}", [f"v{n}" for n in range(values + more)])
+    field_names = [f"v{n}" for n in range(parameters + constants)]
+    law_type = cast(Any, namedtuple)(f"Law_{key}", field_names)
 
     def in_numpy(law: Any, *state: Real) -> tuple[Real, ...]:
         with np.errstate(all="ignore"):
-            found = evaluate(steps, law[values:], [*state, *law[:values]])
-        return tuple(found[place] for place in results)
+            evaluated = evaluate(steps, law[parameters:], [*state, *law[:parameters]])
+        return tuple(evaluated[index] for index in results)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        fields = [builder.extract_value(arguments[0], n) for n in range(values + more)]
-        given = {"input": [*arguments[1:], *fields[:values]], "constant": fields[values:]}
-        found: list[Any] = []
-        for name, *places in steps:
-            if name in given:
-                found.append(given[name][places[0]])
+        fields = [builder.extract_value(arguments[0], n) for n in range(len(field_names))]
+        leaves = {"input": [*arguments[1:], *fields[:parameters]], "constant": fields[parameters:]}
+        emitted: list[Any] = []
+        for name, *indices in steps:
+            if name in leaves:
+                emitted.append(leaves[name][indices[0]])
             else:
-                found.append(_call(context, builder, name, [found[place] for place in places]))
-        return context.make_tuple(builder, signature.return_type, [found[n] for n in results])
+                emitted.append(_call(context, builder, name, [emitted[n] for n in indices]))
+        return context.make_tuple(builder, signature.return_type, [emitted[n] for n in results])
 
     @intrinsic
-    def compiled(_: Any, law: Any, rise: Any, total: Any, slip: Any, weighted: Any) -> Any:
+    def compiled(_: Any, law: Any, hardening: Any, total: Any, slip: Any, weighted: Any) -> Any:
         return types.UniTuple(float32, 3)(law, *[float32] * 4), emit
 
-    kind.harden = in_numpy
-    kind.compiled = compiled
-    kind.arithmetic_key = key
-    globals()[kind.__name__] = kind  # numba's cache finds a type again by its name
-    return kind
+    law_type.harden = in_numpy
+    law_type.compiled = compiled
+    law_type.arithmetic_key = key
+    globals()[law_type.__name__] = law_type  # numba's cache finds a type again by its name
+    return law_type
 
 
 def _call(context: Any, builder: Any, name: str, operands: list[Any]) -> Any:
@@ -208,13 +223,14 @@ def _call(context: Any, builder: Any, name: str, operands: list[Any]) -> Any:
 
 
 @contextmanager
-def _explaining(name: str) -> Iterator[None]:
+def _as_input_error(name: str) -> Iterator[None]:
+    """Report any error in a user's law as an InputError that quotes the offending line."""
     try:
         yield
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)
-        theirs = (each for each in frames if each.name == name and each.filename != __file__)
-        line = next((f" at `{each.line}`" for each in theirs if each.line), "")
+        lines = [f.line for f in frames if f.name == name and f.filename != __file__ and f.line]
+        line = f" at `{lines[0]}`" if lines else ""
         raise InputError(
             f"the hardening law '{name}' cannot be compiled{line}: {type(error).__name__}: {error}"
         ) from None

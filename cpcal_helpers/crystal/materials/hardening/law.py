@@ -1,11 +1,11 @@
-"""What a hardening law is.
+"""The interface of a hardening law.
 
 A built-in law is a module that holds
     KEYS:   the keys that it adds to a study's [crystal], each with its `Domain`;
     ONE_OF: those among them of which a study gives exactly one, if any;
     build:  a function from those keys to a `Law`.
 
-`custom` makes the same of a user's function.
+`custom` provides the same interface for a user's function.
 """
 
 from typing import Any, Protocol
@@ -19,30 +19,33 @@ class Law(Protocol):
     def __getitem__(self, index: int, /) -> Real: ...
 
     def harden(
-        self, rise: Real, total: Real, slip: Real, weighted: Real
+        self, hardening: Real, accumulated: Real, slip: Real, weighted: Real
     ) -> tuple[Real, Real, Real]:
         """One implicit step. Kernels inline this method, and Python calls it on arrays.
 
         Args:
-            rise: the law's own variable, usually g − g0, before the step. In MPa, from zero.
-            total: the slip summed over all systems before the step.
-            slip: the slip summed over all systems in the step.
+            hardening: the law's internal variable before the step, in MPa. It starts at zero,
+                and is usually g − g0.
+            accumulated: the accumulated slip Γ before the step, summed over all systems.
+            slip: the step's slip increment, summed over all systems.
             weighted: the same sum, weighted by this system's row of the interaction matrix.
 
         Returns:
-            The slip resistance and the rise after the step, and d(resistance)/d(weighted).
+            The slip resistance and `hardening` after the step, and d(resistance)/d(weighted).
         """
 
 
 def harden(
-    law: Law, rise: Real, total: Real, slip: Real, weighted: Real
+    law: Law, hardening: Real, accumulated: Real, slip: Real, weighted: Real
 ) -> tuple[Real, Real, Real]:
     """`law.harden`, in a form that kernels can call."""
-    return law.harden(rise, total, slip, weighted)
+    return law.harden(hardening, accumulated, slip, weighted)
 
 
 @in_kernels(harden)
-def _harden(law: Any, rise: Any, total: Any, slip: Any, weighted: Any) -> Any:
+def _harden(law: Any, hardening: Any, accumulated: Any, slip: Any, weighted: Any) -> Any:
     if compiled := getattr(law.instance_class, "compiled", None):
-        return lambda law, rise, total, slip, weighted: compiled(law, rise, total, slip, weighted)
+        return lambda law, hardening, accumulated, slip, weighted: compiled(
+            law, hardening, accumulated, slip, weighted
+        )
     return law.instance_class.harden

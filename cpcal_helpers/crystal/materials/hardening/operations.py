@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpcal_helpers.common.compiled import HALF, ONE, ZERO, Real, exp2, inlined, log2
+from cpcal_helpers.common.compiled import HALF, LOG2_E, ONE, ZERO, Real, exp2, inlined, log2
 
-_LOG2_E = np.float32(math.log2(math.e))
 _LOG_2 = np.float32(math.log(2))
 _NAN = np.float32("nan")
 _INFINITY = np.float32("inf")
-# A resistance can overshoot its saturation by rounding or within a step. A base this little below
-# zero therefore counts as zero under a fractional power.
+# A resistance can overshoot its saturation by rounding or within a step. A slightly negative base,
+# down to this value, therefore counts as zero under a fractional power.
 _OVERSHOOT = np.float32(-1e-2)
 
 
@@ -35,27 +34,31 @@ def _wide_exp2(x: Real) -> Real:
 
 @inlined
 def _exp(x: Real) -> Real:
-    return _wide_exp2(_LOG2_E * x)
+    return _wide_exp2(LOG2_E * x)
 
 
 @inlined
 def _log(x: Real) -> Real:
-    edge = -_INFINITY if x == ZERO else _NAN
-    return _LOG_2 * log2(x) if x > ZERO else edge
+    outside_domain = -_INFINITY if x == ZERO else _NAN
+    return _LOG_2 * log2(x) if x > ZERO else outside_domain
 
 
 @inlined
 def _power(x: Real, y: Real) -> Real:
-    size = _wide_exp2(y * log2(abs(x)))
-    at_zero = ZERO if y > ZERO else ONE if y == ZERO else _INFINITY
-    signed = size if np.rint(HALF * y) == HALF * y else -size
-    fractional = at_zero if x > _OVERSHOOT else _NAN
-    negative = signed if np.rint(y) == y else fractional
-    return size if x > ZERO else at_zero if x == ZERO else negative if x < ZERO else x
+    """x**y with NumPy's special cases. Each line is a selection, so the loop still vectorises."""
+    magnitude = _wide_exp2(y * log2(abs(x)))
+    at_zero = ONE if y == ZERO else _INFINITY
+    at_zero = ZERO if y > ZERO else at_zero
+    integer_power = magnitude if np.rint(HALF * y) == HALF * y else -magnitude
+    fractional_power = at_zero if x > _OVERSHOOT else _NAN
+    at_negative = integer_power if np.rint(y) == y else fractional_power
+    result = at_negative if x < ZERO else x  # A NaN stays one.
+    result = at_zero if x == ZERO else result
+    return magnitude if x > ZERO else result
 
 
 def _numpy_power(x: Any, y: Any) -> Any:
-    if not any(hasattr(each, "tape") for each in (x, y)):  # numbers, not symbols
+    if not any(hasattr(operand, "tape") for operand in (x, y)):  # numbers, not symbols
         x = np.where((x > _OVERSHOOT) & (x < 0) & (np.rint(y) != y), 0, x)
     return np.power(x, y)
 
@@ -71,8 +74,8 @@ def _equal(a: Real, b: Real) -> Real:
 
 
 @inlined
-def _where(condition: Real, yes: Real, no: Real) -> Real:
-    return yes if condition != ZERO else no
+def _where(condition: Real, if_true: Real, if_false: Real) -> Real:
+    return if_true if condition != ZERO else if_false
 
 
 OPERATIONS = {

@@ -21,23 +21,23 @@ class PhenoPowerLaw(NamedTuple):
     a: Real
 
     def harden(
-        self, rise: Real, total: Real, slip: Real, weighted: Real
+        self, hardening: Real, accumulated: Real, slip: Real, weighted: Real
     ) -> tuple[Real, Real, Real]:
-        """The rise is g − g0. Two Newton steps solve w + k |w|^a sign w = w_before."""
-        before = ONE - (self.g0 + rise) / self.g_inf
+        """Backward Euler: two Newton steps on w + k |w|^a sign w = w_old. `hardening` is g − g0."""
+        w_old = ONE - (self.g0 + hardening) / self.g_inf
         k = self.h0 * weighted / self.g_inf
-        w, _ = _newton(before, before, k, self.a)
-        w, slope = _newton(w, before, k, self.a)
-        after = rise + self.g_inf * (before - w)
-        return self.g0 + after, after, self.h0 * slope
+        w, _ = _newton(w_old, w_old, k, self.a)
+        w, slope = _newton(w, w_old, k, self.a)
+        hardened = hardening + self.g_inf * (w_old - w)
+        return self.g0 + hardened, hardened, self.h0 * slope
 
 
 @inlined
-def _newton(w: Real, before: Real, k: Real, a: Real) -> tuple[Real, Real]:
-    """A better w, and −dw/dk."""
+def _newton(w: Real, w_old: Real, k: Real, a: Real) -> tuple[Real, Real]:
+    """The next iterate of w, and −dw/dk."""
     secant = power(abs(w), a - ONE)
     damping = ONE / (ONE + k * a * secant)
-    return w - (w + k * secant * w - before) * damping, secant * w * damping
+    return w - (w + k * secant * w - w_old) * damping, secant * w * damping
 
 
 build = PhenoPowerLaw

@@ -15,15 +15,15 @@ class Recovery(NamedTuple):
     Hd: Real
 
     def harden(
-        self, rise: Real, total: Real, slip: Real, weighted: Real
+        self, hardening: Real, accumulated: Real, slip: Real, weighted: Real
     ) -> tuple[Real, Real, Real]:
-        """The rise is g − g0."""
+        """Backward Euler, in closed form. `hardening` is g − g0."""
         damping = ONE / (ONE + self.Hd * weighted)
-        after = (rise + self.slope * weighted) * damping
-        return self.g0 + after, after, (self.slope - self.Hd * after) * damping
+        hardened = (hardening + self.slope * weighted) * damping
+        return self.g0 + hardened, hardened, (self.slope - self.Hd * hardened) * damping
 
 
 def build(g0: Real, H: Real, ratio: Real = None, Hd: Real = None) -> Recovery:
-    """`ratio` is g0 over the saturation H/Hd."""
+    """`ratio` is g0 divided by the saturation resistance H/Hd."""
     recovery = H * ratio / g0 if Hd is None else Hd
     return Recovery(g0, H - recovery * g0, recovery)

@@ -1,12 +1,11 @@
-"""Plain arithmetic, recorded as a list of operations.
+"""Tracing by operator overloading: a function's arithmetic, recorded as a list of operations.
 
-A function that is called on `Symbol`s leaves its operations on their `Tape`. The list holds every
-constant that the function reached, so it is an exact key. It can be differentiated, evaluated by
-NumPy, and compiled in float32 without branches, which lets a kernel vectorise it.
+A function that is called on `Symbol`s leaves its operations on their `Tape`. The tape holds every
+constant that the function used, so it identifies the function exactly. It can be differentiated,
+evaluated by NumPy, and compiled in float32 without branches, which lets a kernel vectorise it.
 """
 
 import math
-import operator
 from collections.abc import Callable, Sequence
 from numbers import Real as Number
 from types import FunctionType, SimpleNamespace
@@ -16,19 +15,19 @@ import numpy as np
 
 from cpcal_helpers.crystal.materials.hardening.operations import COMPOSED, OPERATIONS
 
-# ("input", n), ("constant", n), or an operation's name and the places of its operands.
+# ("input", n), ("constant", n), or an operation's name and its operands' indices on the tape.
 Step = tuple[Any, ...]
-_MOST_DECISIONS = 500
+_MAX_DECISIONS = 500
 _FLOAT32 = np.finfo(np.float32)
 
 
 class Tape:
-    """Operations in the order of their use. The same one is never recorded twice."""
+    """Operations in the order of their use. A repeated subexpression is recorded only once."""
 
     def __init__(self) -> None:
         self.steps: dict[Step, int] = {}
         self.constants: dict[float, int] = {}
-        self._answers: Sequence[bool] = ()
+        self._outcomes: Sequence[bool] = ()
         self._conditions: list[Symbol] = []
         self._decisions = 0
 
@@ -53,31 +52,32 @@ class Tape:
         if name not in OPERATIONS:
             known = ", ".join(sorted({*OPERATIONS, *COMPOSED}))
             raise TypeError(f"{name} is not available; these of NumPy and math are: {known}")
-        if name == "power" and isinstance(n := operands[1], Number) and n in range(-8, 9):
-            product = math.prod([operands[0]] * abs(int(float(n))))
-            return 1 / product if n < 0 else product
-        if name == "multiply" and any(type(each) is float and each == 1 for each in operands):
-            return operands[isinstance(operands[1], Symbol)]
-        return self._record(name, *(self.symbol(each).place for each in operands))
+        if name == "power" and isinstance(operands[1], Number) and operands[1] in range(-8, 9):
+            base, exponent = operands
+            product = math.prod([base] * abs(int(exponent)))
+            return 1 / product if exponent < 0 else product
+        if name == "multiply" and any(type(factor) is float and factor == 1 for factor in operands):
+            return operands[1] if isinstance(operands[1], Symbol) else operands[0]
+        return self._record(name, *(self.symbol(operand).index for operand in operands))
 
     def decide(self, condition: "Symbol") -> bool:
-        """The answer to an `if`: the one that `every_branch` has set, or else yes."""
+        """The outcome of an `if`: the one that `every_branch` has prescribed, or else True."""
         self._decisions += 1
-        if self._decisions > _MOST_DECISIONS:
+        if self._decisions > _MAX_DECISIONS:
             raise ValueError("it has too many branches, or a loop whose length depends on values")
         self._conditions.append(condition)
         depth = len(self._conditions) - 1
-        return self._answers[depth] if depth < len(self._answers) else True
+        return self._outcomes[depth] if depth < len(self._outcomes) else True
 
-    def every_branch(self, call: Callable[[], Any], answers: Sequence[bool] = ()) -> "Symbol":
-        """The result of a call, made once for each way through its `if`s."""
-        self._answers = answers
+    def every_branch(self, call: Callable[[], Any], outcomes: Sequence[bool] = ()) -> "Symbol":
+        """The result of a call, traced along each path through its `if`s and joined by `where`."""
+        self._outcomes = outcomes
         self._conditions = []
         result = self.symbol(call())
         conditions = self._conditions
-        for depth in reversed(range(len(answers), len(conditions))):
-            other = self.every_branch(call, [*answers, *[True] * (depth - len(answers)), False])
-            result = self.apply("where", conditions[depth], result, other)
+        for depth in reversed(range(len(outcomes), len(conditions))):
+            path = [*outcomes, *[True] * (depth - len(outcomes)), False]
+            result = self.apply("where", conditions[depth], result, self.every_branch(call, path))
         return result
 
     def _record(self, *step: Any) -> "Symbol":
@@ -86,7 +86,8 @@ class Tape:
 
 def _method(name: str, *, reflected: bool = False) -> Callable[..., Any]:
     def method(self: "Symbol", *others: Any) -> Any:
-        return self.tape.apply(name, *((*others, self) if reflected else (self, *others)))
+        operands = (*others, self) if reflected else (self, *others)
+        return self.tape.apply(name, *operands)
 
     return method
 
@@ -94,9 +95,9 @@ def _method(name: str, *, reflected: bool = False) -> Callable[..., Any]:
 class Symbol:
     """Stands for a number, and records what is done with it. A truth value is 0 or 1."""
 
-    def __init__(self, tape: Tape, place: int) -> None:
+    def __init__(self, tape: Tape, index: int) -> None:
         self.tape = tape
-        self.place = place
+        self.index = index
 
     __add__ = _method("add")
     __radd__ = _method("add", reflected=True)
@@ -129,45 +130,51 @@ class Symbol:
             "arithmetic and the elementary functions of NumPy or math, imported outside the law"
         )
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **more: Any) -> Any:
-        if method != "__call__" or more:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **keywords: Any) -> Any:
+        if method != "__call__" or keywords:
             return NotImplemented
-        # NumPy's scalars would hand the operation straight back.
-        plain = (each.item() if isinstance(each, np.generic) else each for each in operands)
+        # A NumPy scalar would dispatch the operation back to this method, without end.
+        plain = (x.item() if isinstance(x, np.generic) else x for x in operands)
         return self.tape.apply(ufunc.__name__, *plain)
 
-    def __array_function__(self, function: Any, _: Any, operands: Any, more: Any) -> Any:
-        return self.tape.apply(function.__name__, *operands, *more.values())
+    def __array_function__(self, function: Any, _: Any, operands: Any, keywords: Any) -> Any:
+        return self.tape.apply(function.__name__, *operands, *keywords.values())
 
 
 def evaluate(steps: Sequence[Step], constants: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
     """The value of every step, for inputs that are numbers, arrays or symbols."""
+    leaves = {"input": inputs, "constant": constants}
     values: list[Any] = []
-    for name, *places in steps:
-        if name in ("input", "constant"):
-            values.append((inputs if name == "input" else constants)[places[0]])
+    for name, *indices in steps:
+        if name in leaves:
+            values.append(leaves[name][indices[0]])
         else:
-            values.append(OPERATIONS[name].in_numpy(*(values[place] for place in places)))
+            values.append(OPERATIONS[name].in_numpy(*(values[index] for index in indices)))
     return values
 
 
-def derivatives(steps: Sequence[Step], values: Sequence[Any], by: int) -> list[Any]:
-    """The derivative of every step by one input, given their values. None stands for zero."""
+def derivatives(steps: Sequence[Step], values: Sequence[Any], variable: int) -> list[Any]:
+    """Forward-mode automatic differentiation of every step by one input. None stands for zero."""
     slopes: list[Any] = []
-    for (name, *places), value in zip(steps, values, strict=True):
+    for (name, *indices), value in zip(steps, values, strict=True):
         if name in ("input", "constant"):
-            slopes.append(1.0 if (name, *places) == ("input", by) else None)
-        elif all(slopes[place] is None for place in places):
+            slopes.append(1.0 if (name, *indices) == ("input", variable) else None)
+        elif all(slopes[index] is None for index in indices):
             slopes.append(None)
         elif name == "where":  # not a sum: the branch that is not taken may be infinite
-            yes, no = (0.0 if slopes[place] is None else slopes[place] for place in places[1:])
-            slopes.append(np.where(values[places[0]], yes, no))
+            if_true, if_false = (0.0 if slopes[n] is None else slopes[n] for n in indices[1:])
+            slopes.append(np.where(values[indices[0]], if_true, if_false))
         else:
-            partials = OPERATIONS[name].partials(value, *(values[place] for place in places))
-            pairs = zip(partials, (slopes[place] for place in places), strict=False)
+            partials = OPERATIONS[name].partials(value, *(values[index] for index in indices))
+            pairs = zip(partials, (slopes[index] for index in indices), strict=False)
             terms = [partial * slope for partial, slope in pairs if slope is not None]
             slopes.append(sum(terms[1:], terms[0]) if terms else None)
     return slopes
+
+
+def _log(x: Any, base: Any = None) -> Any:
+    """`math.log`, which unlike NumPy's takes a base."""
+    return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
 _MATH_NAMES = {"pow": "power", "atan": "arctan", "asinh": "arcsinh"}
@@ -175,24 +182,26 @@ _MATH = {
     name: getattr(np, _MATH_NAMES.get(name, name))
     for name in dir(math)
     if _MATH_NAMES.get(name, name) in {*OPERATIONS, *COMPOSED}
-} | {"log": lambda x, *base: operator.truediv(np.log(x), np.log(*base)) if base else np.log(x)}
+} | {"log": _log}
 
 
-def traceable(thing: Any, made: dict[int, Any] | None = None) -> Any:
+def traceable(target: Any, copies: dict[int, Any] | None = None) -> Any:
     """A copy of a function, and of those that it calls, with NumPy in place of `math` and numba."""
-    made = {} if made is None else made
-    thing = getattr(thing, "py_func", thing) if callable(thing) else thing
-    if thing is math:
+    copies = {} if copies is None else copies
+    target = getattr(target, "py_func", target) if callable(target) else target
+    if target is math:
         return SimpleNamespace(**vars(math) | _MATH)
-    if getattr(thing, "__self__", None) is math:
-        return _MATH.get(thing.__name__, thing)
-    if not isinstance(thing, FunctionType):
-        return thing
-    if id(thing) not in made:
-        home = dict(thing.__globals__)
-        copy = FunctionType(thing.__code__, home, None, thing.__defaults__, thing.__closure__)
-        made[id(thing)] = copy
-        copy.__kwdefaults__ = thing.__kwdefaults__
-        for name in home.keys() & set(thing.__code__.co_names):
-            home[name] = traceable(home[name], made)
-    return made[id(thing)]
+    if getattr(target, "__self__", None) is math:
+        return _MATH.get(target.__name__, target)
+    if not isinstance(target, FunctionType):
+        return target
+    if id(target) not in copies:
+        namespace = dict(target.__globals__)
+        copy = FunctionType(
+            target.__code__, namespace, None, target.__defaults__, target.__closure__
+        )
+        copies[id(target)] = copy
+        copy.__kwdefaults__ = target.__kwdefaults__
+        for name in namespace.keys() & set(target.__code__.co_names):
+            namespace[name] = traceable(namespace[name], copies)
+    return copies[id(target)]

@@ -21,17 +21,18 @@ class Voce(NamedTuple):
     decay: Real  # theta0/tau1
 
     def harden(
-        self, rise: Real, total: Real, slip: Real, weighted: Real
+        self, hardening: Real, accumulated: Real, slip: Real, weighted: Real
     ) -> tuple[Real, Real, Real]:
-        """The curve is followed exactly. The rise is what latent hardening adds to it."""
-        summed = total + slip
-        asymptote = self.tau1 + self.theta1 * summed
-        rest = exp(-self.decay * summed)
-        slope = self.theta1 * (ONE - rest) + asymptote * self.decay * rest
-        after = rise + slope * (weighted - slip)
-        return self.tau0 + asymptote * (ONE - rest) + after, after, slope
+        """The Voce curve is evaluated exactly. `hardening` is what latent hardening adds to it."""
+        total_slip = accumulated + slip
+        asymptote = self.tau1 + self.theta1 * total_slip
+        transient = exp(-self.decay * total_slip)
+        slope = self.theta1 * (ONE - transient) + asymptote * self.decay * transient
+        latent = hardening + slope * (weighted - slip)
+        return self.tau0 + asymptote * (ONE - transient) + latent, latent, slope
 
 
 def build(tau0: Real, tau1: Real, theta0: Real, theta1: Real) -> Voce:
     """tau1 = 0 gives linear hardening with the slope theta1, whatever theta0 is."""
+    # Arithmetic in place of an `if`, since the values may be arrays. At tau1 = 0 the decay is huge.
     return Voce(tau0, tau1, theta1, (theta0 + (tau1 == 0)) / (tau1 + 1e-6))
