@@ -29,9 +29,13 @@ CASES = [
 @pytest.mark.parametrize("latent", [1.0, 1.4])
 @pytest.mark.parametrize(("name", "keys", "slope"), CASES)
 def test_small_steps_follow_the_rate_equation(name, keys, slope, latent):
-    law, rise, slip = LAWS[name].build(**keys), 0.0, 0.05 / 2000
+    law = LAWS[name].build(**keys)
+    hardening = 0.0
+    slip = 0.05 / 2000
     for step in range(2000):
-        resistance, rise, stated_slope = law.harden(rise, step * slip, slip, latent * slip)
+        resistance, hardening, stated_slope = law.harden(
+            hardening, step * slip, slip, latent * slip
+        )
     exact = solve_ivp(lambda t, g: latent * slope(g, t), (0, 0.05), [100.0], rtol=1e-9).y[0, -1]
     assert resistance == pytest.approx(exact, abs=0.03)
     assert stated_slope == pytest.approx(slope(resistance, 0.05), rel=0.01)

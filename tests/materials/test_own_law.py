@@ -60,13 +60,15 @@ def test_small_steps_follow_the_rate_equation_in_numpy_and_compiled(slope):
     law = hardening_law(slope).traced().build(g0=100.0)
 
     @numba.njit(**compiled.OPTIONS)
-    def in_kernel(law, rise, total, slip):
-        return harden(law, rise, total, slip, np.float32(1.4) * slip)
+    def in_kernel(law, hardening, total, slip):
+        return harden(law, hardening, total, slip, np.float32(1.4) * slip)
 
-    single, rise, slip = type(law)(*np.float32(law)), 0.0, 0.05 / 8000
+    single = type(law)(*np.float32(law))
+    hardening = 0.0
+    slip = 0.05 / 8000
     for step in range(8000):
-        state = rise, step * slip, slip
-        found = resistance, rise, stated = law.harden(*state, 1.4 * slip)
+        state = hardening, step * slip, slip
+        found = resistance, hardening, stated = law.harden(*state, 1.4 * slip)
         if step % 100 == 0:
             np.testing.assert_allclose(in_kernel(single, *np.float32(state)), found, 1e-4, 1e-3)
     exact = solve_ivp(lambda s, g: 1.4 * slope(g[0], s), (0, 0.05), [100.0], rtol=1e-9).y[0, -1]
@@ -91,8 +93,8 @@ FAMILIES = {k: v for k, v in TITANIUM.items() if k != "Hd"} | {"ratio": 0.5, "la
 )
 def test_it_matches_the_built_in_law(law, crystal, integration):
     study = published(6, 1, 8, crystal=crystal, solver={"integration": integration})
-    own = simulate(study.replace(crystal=crystal | {"hardening": law}))
-    assert_close(own.grain_stress, simulate(study).grain_stress, 0.5)
+    with_users_law = simulate(study.replace(crystal=crystal | {"hardening": law}))
+    assert_close(with_users_law.grain_stress, simulate(study).grain_stress, 0.5)
 
 
 def test_it_calibrates_on_two_workers_and_follows_an_edit(tmp_path):
@@ -137,6 +139,7 @@ def test_each_process_runs_its_own_law_and_leaves_the_others_sound(tmp_path):
             [sys.executable, Path(tmp_path, "law.py")], env=environment, text=True
         )
         numbers = [line for line in output.splitlines() if not line.startswith("[cache]")]
+        assert "data loaded" in output  # Without numba's log, a compilation would go unseen.
         return *map(float, " ".join(numbers).split()), "data saved" in output
 
     built_in = solved(single_crystal()).mean_stress[-1, 0]

@@ -63,9 +63,15 @@ def test_a_table_puts_the_boundary_on_the_radical_plane(radii, boundary):
 
 
 @pytest.mark.parametrize(
-    "change", [{"ids": [1, 1]}, {"radii": [1, np.nan]}, {"radii": [1]}, {"box": np.ones((2, 3))}]
+    ("change", "message"),
+    [
+        ({"ids": [1, 1]}, "a repeated id"),
+        ({"radii": [1, np.nan]}, "radii have gaps"),
+        ({"radii": [1]}, "radii have shape"),
+        ({"box": np.ones((2, 3))}, "a positive size"),
+    ],
 )
-def test_a_faulty_table_is_refused(change):
+def test_a_faulty_table_is_refused(change, message):
     options = {"box": [[0, 0, 0], [1, 1, 1]], "shape": (2, 2, 2)} | change
-    with pytest.raises(InputError):
+    with pytest.raises(InputError, match=message):
         from_grain_table(np.eye(2, 3), ROTATIONS[:2], **options)

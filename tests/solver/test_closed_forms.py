@@ -43,7 +43,8 @@ def test_only_the_flow_rule_matters_and_not_the_size_of_its_factors(rate, m):
 
 @pytest.mark.parametrize(("direction", "young", "systems", "schmid"), AXES)
 def test_creep(direction, young, systems, schmid):
-    stress, times = 0.6 * 400 / schmid, np.array([1.0, 30, 300])
+    stress = 0.6 * 400 / schmid
+    times = np.array([1.0, 30, 300])
     loading = {"axis": "x", "time": times, "stress": [stress] * 3}
     result = solved(single_crystal(along_x(direction)), PERFECT, loading, ACCURATE)
     rate = systems * schmid * 0.004 * 0.6**10
@@ -82,10 +83,13 @@ def test_equibiaxial_flow_is_compression_along_the_third_axis():
 )
 def test_mixed_control_obeys_hookes_law(crystal, control):
     rotation = Rotation.from_rotvec([0.3, -0.7, 0.5]).as_matrix()
-    result = solved(single_crystal(rotation), crystal, {"time": [1.0], **control})
-    strain, stress = result.cell_strain[0], result.mean_stress[0]
+    result = solved(single_crystal(rotation), crystal, {"time": [1.0], **control}, fields=True)
+    strain = result.cell_strain[0]
+    stress = result.mean_stress[0]
     hooke = np.tensordot(stiffness_tensor(crystal, rotation), as_matrix(strain))
     assert_close(stress, from_matrix(hooke), 0.01)
+    # `cell_strain` copies the prescribed components from the load. The field is the solver's.
+    assert_close(result.fields["strain"][0], strain, 1e-9)
     for name, e, s in zip(COMPONENTS, strain, stress, strict=True):
         if f"e{name}" in control:
             assert e == pytest.approx(control[f"e{name}"])
@@ -111,15 +115,17 @@ def test_elastic_laminate(shape, period, waves, spacing):
     cell = grain_map(grain, rotations, spacing=spacing)
     result = solved(cell, UNYIELDING, all_strained(STRAIN))
 
-    normal, share, strain = np.divide(waves, spacing), np.mean(grain == 1), as_matrix(STRAIN)
+    normal = np.divide(waves, spacing)
+    fraction = np.mean(grain == 1)
+    strain = as_matrix(STRAIN)
     first, second = (stiffness_tensor(ELASTIC, rotation) for rotation in rotations)
-    acoustic = np.einsum("j,ijkl,l->ik", normal, (1 - share) * first + share * second, normal)
+    acoustic = np.einsum("j,ijkl,l->ik", normal, (1 - fraction) * first + fraction * second, normal)
     jump = np.outer(
         np.linalg.solve(acoustic, np.tensordot(second - first, strain) @ normal), normal
     )
     expected = [
-        np.tensordot(first, strain + (1 - share) * jump),
-        np.tensordot(second, strain - share * jump),
+        np.tensordot(first, strain + (1 - fraction) * jump),
+        np.tensordot(second, strain - fraction * jump),
     ]
     assert_close(result.grain_stress[0], from_matrix(np.array(expected)), 0.02)
 
@@ -135,12 +141,14 @@ def test_backstress_of_single_slip_there_and_back():
     path = np.interp(steps, [0, *times], [0, *shears])
     result = solved(single_crystal(), crystal, {"time": steps, "e13": path / 2}, ACCURATE)
 
-    shear_stress, modulus = np.interp(times, steps, result.mean_stress[:, 4]), crystal["C44"]
-    slip, sense = shears - shear_stress / modulus, np.array([1, 1, 1, -1, -1, -1])
-    back = C / D * (1 - np.exp(-D * slip))
-    back[3:] = -C / D + (back[2] + C / D) * np.exp(-D * (slip[2] - slip[3:]))
-    share_of_rate = modulus / (modulus + C - sense * D * back)
-    assert_close(shear_stress, back + sense * 100 * share_of_rate ** (1 / m), 0.3)
+    shear_stress = np.interp(times, steps, result.mean_stress[:, 4])
+    modulus = crystal["C44"]
+    slip = shears - shear_stress / modulus
+    sense = np.array([1, 1, 1, -1, -1, -1])
+    backstress = C / D * (1 - np.exp(-D * slip))
+    backstress[3:] = -C / D + (backstress[2] + C / D) * np.exp(-D * (slip[2] - slip[3:]))
+    slip_rate_fraction = modulus / (modulus + C - sense * D * backstress)
+    assert_close(shear_stress, backstress + sense * 100 * slip_rate_fraction ** (1 / m), 0.3)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Finite strain against DAMASK's values, a float64 twin, and what theory demands."""
+"""Finite strain against DAMASK, a float64 reference implementation, and closed forms."""
 
 import numpy as np
 import pandas as pd
@@ -36,11 +36,13 @@ def rotations(angles):
 
 @pytest.mark.parametrize("name", ["fcc-tension", "bcc-compression", "hcp-tension"])
 def test_reference_case(name, tmp_path):
-    study, out = REFERENCE / f"finite-{name}.toml", tmp_path / "out.csv"
+    study = REFERENCE / f"finite-{name}.toml"
+    out = tmp_path / "out.csv"
     assert (
         main(["simulate", str(study), "--out", str(out), "--poles", str(tmp_path / "p.png")]) == 0
     )
-    found, expected = pd.read_csv(out), pd.read_csv(study.with_suffix(".expected.csv"))
+    found = pd.read_csv(out)
+    expected = pd.read_csv(study.with_suffix(".expected.csv"))
     assert list(found) == list(expected)
     assert found["grain"].tolist() == expected["grain"].tolist()
     is_mean = expected["grain"] == "mean"
@@ -48,8 +50,10 @@ def test_reference_case(name, tmp_path):
     errors = (found.loc[:, "s11":"s12"] - expected.loc[:, "s11":"s12"]).abs().max(axis=1) / axial
     assert_close(errors[is_mean], 0, 0.005)
     assert_close(errors[~is_mean], 0, 0.01)
-    turns = rotations(found[ANGLES][~is_mean]) * rotations(expected[ANGLES][~is_mean]).inv()
-    assert_close(np.degrees(turns.magnitude()), 0, 0.25)
+    misorientations = (
+        rotations(found[ANGLES][~is_mean]) * rotations(expected[ANGLES][~is_mean]).inv()
+    )
+    assert_close(np.degrees(misorientations.magnitude()), 0, 0.25)
     assert found[ANGLES][is_mean].isna().all(axis=None)
     assert (tmp_path / "p.png").stat().st_size > 10_000
 
@@ -75,12 +79,15 @@ def go_to(body, gradient, duration):
     [SOFT, SOFT | {"latent": 1.4, "backstress_C": 2000, "backstress_D": 20}, TITANIUM],
     ids=["shared", "latent", "hcp"],
 )
-def test_points_agree_with_a_float64_twin(crystal):
+def test_points_agree_with_a_float64_reference(crystal):
     rng = np.random.default_rng(0)
     rotation = Rotation.from_quat(rng.normal(size=4)).as_matrix()
     saturating = {"Hd": crystal.get("Hd", crystal["H"] * 0.3 / 100 if "ratio" in crystal else 0)}
-    body, twin = point(crystal, rotation), FiniteTwin(crystal | saturating, rotation)
-    state, f, rate = twin.virgin, np.eye(3), rng.normal(size=(3, 3))
+    body = point(crystal, rotation)
+    twin = FiniteTwin(crystal | saturating, rotation)
+    state = twin.virgin
+    f = np.eye(3)
+    rate = rng.normal(size=(3, 3))
     for size in [0.001] * 6 + [0.004] * 4 + [0.01] * 12:
         step = np.eye(3) + size * rate
         f = step / np.cbrt(np.linalg.det(step)) @ f
@@ -96,13 +103,16 @@ def test_points_agree_with_a_float64_twin(crystal):
 
 def test_a_rigid_rotation_changes_nothing():
     start = Rotation.from_rotvec([0.3, -0.5, 0.8]).as_matrix()
-    still, turning = point(SOFT, start), point(SOFT, start)
+    still = point(SOFT, start)
+    rotating = point(SOFT, start)
     for n in range(1, 11):
         f = np.diag(np.exp(0.01 * n * np.array([1, -0.5, -0.5])))
-        turn = Rotation.from_rotvec(0.15 * n * np.array([0.6, 0, 0.8])).as_matrix()
+        rotation = Rotation.from_rotvec(0.15 * n * np.array([0.6, 0, 0.8])).as_matrix()
         stress = as_matrix(go_to(still, f - np.eye(3), 10))
         assert_close(
-            go_to(turning, turn @ f - np.eye(3), 10), from_matrix(turn @ stress @ turn.T), 0.2
+            go_to(rotating, rotation @ f - np.eye(3), 10),
+            from_matrix(rotation @ stress @ rotation.T),
+            0.2,
         )
 
 
@@ -125,12 +135,13 @@ def test_the_small_strain_answer_is_its_limit():
     for scale in (1, 0.1):
         crystal = SOFT | {"g0": 100 * scale, "reference_rate": 1e-3}
         finite, small = (solved(pull(0.01 * scale), crystal, solver=s) for s in (FINITE, {}))
+        assert not np.array_equal(finite.grain_stress, small.grain_stress)
         peak = np.abs(small.grain_stress).max()
         assert_close(finite.grain_stress / peak, small.grain_stress / peak, 0.002 + 0.01 * scale)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_a_single_crystal_in_single_slip_turns_as_schmid_and_taylor_say(sign):
+def test_lattice_rotation_in_single_slip_follows_schmid_and_taylor(sign):
     """Fibres follow F = exp(strain), and the slip direction is one. The plane's normal is dual."""
     crystal = TITANIUM | {"slip": ["basal"], "g0": 20.0, "H": 0.0, "Hd": 0.0, "m": 20}
     crystal = {k: v for k, v in crystal.items() if not isinstance(v, dict)}
@@ -138,7 +149,8 @@ def test_a_single_crystal_in_single_slip_turns_as_schmid_and_taylor_say(sign):
     result = solved(pull(sign * 0.2), crystal, single_crystal(start))
     for strain, angles in zip(result.cell_strain, result.grain_orientation, strict=True):
         logs, axes = np.linalg.eigh(as_matrix(strain))
-        f, lattice = axes * np.exp(logs) @ axes.T, rotations(angles).as_matrix()[0]
+        f = axes * np.exp(logs) @ axes.T
+        lattice = rotations(angles).as_matrix()[0]
         for found, theory in [
             (lattice[:, 0], f @ start[:, 0]),
             (lattice[:, 2], np.linalg.solve(f, start[:, 2])),
@@ -147,7 +159,7 @@ def test_a_single_crystal_in_single_slip_turns_as_schmid_and_taylor_say(sign):
     assert sign * (abs(lattice[0, 0]) - start[0, 0]) > 0.05  # towards the load in tension
 
 
-def test_a_stable_crystal_does_not_turn_and_bears_its_closed_form():
+def test_a_stable_orientation_does_not_rotate_and_has_its_closed_form_stress():
     result = solved(pull(0.4), SOFT | {"H": 0.0}, single_crystal())
     assert_close(rotations(result.grain_orientation).magnitude(), 0, 1e-4)
     # Eight systems slip alike. S drives them, and differs from Cauchy's by the elastic stretch.
@@ -186,10 +198,11 @@ def test_two_phases_an_own_law_a_buffer_and_threads():
         }
         return simulate(Study(microstructure=cell, crystal=crystals, **sections), threads=threads)
 
-    usual, own = run("recovery", 1), run(mine, 3)
+    built_in = run("recovery", 1)
+    with_users_law = run(mine, 3)
     assert_close(
-        own.grain_stress / usual.mean_stress[-1, 0],
-        usual.grain_stress / usual.mean_stress[-1, 0],
+        with_users_law.grain_stress / built_in.mean_stress[-1, 0],
+        built_in.grain_stress / built_in.mean_stress[-1, 0],
         0.003,
     )
 

@@ -20,13 +20,14 @@ def rearranged(cell, move, **changes):
 @pytest.mark.parametrize("crystal", [CRYSTAL, TITANIUM], ids=["fcc", "hcp"])
 @pytest.mark.parametrize("nyquist", ["strain", "stress"])
 def test_rotating_sample_and_load(crystal, nyquist):
-    turn, solver = Rotation.from_euler("z", 90, degrees=True).as_matrix(), {"nyquist": nyquist}
-    turned = rearranged(
-        CELL, np.rot90, crystal_to_sample=turn @ CELL.crystal_to_sample, spacing=(1.5, 1.0, 0.8)
+    rotation = Rotation.from_euler("z", 90, degrees=True).as_matrix()
+    solver = {"nyquist": nyquist}
+    rotated = rearranged(
+        CELL, np.rot90, crystal_to_sample=rotation @ CELL.crystal_to_sample, spacing=(1.5, 1.0, 0.8)
     )
     before = solved(CELL, crystal, SHORT_PULL, TIGHT | solver).grain_stress
-    after = solved(turned, crystal, SHORT_PULL | {"axis": "y"}, TIGHT | solver).grain_stress
-    assert_close(after, from_matrix(turn @ as_matrix(before) @ turn.T), ALLOWED)
+    after = solved(rotated, crystal, SHORT_PULL | {"axis": "y"}, TIGHT | solver).grain_stress
+    assert_close(after, from_matrix(rotation @ as_matrix(before) @ rotation.T), ALLOWED)
 
 
 def test_shifting_the_periodic_cell():

@@ -23,7 +23,8 @@ KINDS = {
 
 
 def draw_crystal(kind, rng, hardens):
-    g0, H = rng.uniform(300, 700), hardens * rng.uniform(1000, 30000)
+    g0 = rng.uniform(300, 700)
+    H = hardens * rng.uniform(1000, 30000)
     law = {"hardening": "recovery", "g0": g0, "H": H, "Hd": H * rng.uniform(0, 1.5) / g0}
     cubic = without_law(CRYSTAL) | law | {"m": rng.uniform(5, 25)}
     return {
@@ -36,12 +37,14 @@ def draw_crystal(kind, rng, hardens):
 
 def body_and_twins(kind, seed, hardens):
     rng = np.random.default_rng(seed)
-    crystal, cell = draw_crystal(kind, rng, hardens), scattered((VOXELS, 1, 1), VOXELS, seed=seed)
+    crystal = draw_crystal(kind, rng, hardens)
+    cell = scattered((VOXELS, 1, 1), VOXELS, seed=seed)
     study = Study(microstructure=cell, crystal=crystal, loading=SHORT_PULL)
     material = study.specs[1].build(study.values({}))
     twins = [SlipTwin(crystal, r) for r in cell.crystal_to_sample[cell.orientation.ravel()]]
     if kind == "buffer":
-        material, twins = BufferSpec().build(BUFFER), [VonMisesTwin(**BUFFER)] * VOXELS
+        material = BufferSpec().build(BUFFER)
+        twins = [VonMisesTwin(**BUFFER)] * VOXELS
     body = Body(study.cell, {1: material}, 1e-8, Threads(1))
     assert type(body.points[0]) is KINDS[kind]
     return body, twins, rng
@@ -57,8 +60,10 @@ def impose(body, increments, duration):
 
 
 def tangent_of(body, lane):
-    rows, upper = body.blocks["tangent"][0, :, lane], np.zeros((6, 6))
-    upper[np.triu_indices(5)], upper[:, 5] = rows[:15], rows[15:]
+    rows = body.blocks["tangent"][0, :, lane]
+    upper = np.zeros((6, 6))
+    upper[np.triu_indices(5)] = rows[:15]
+    upper[:, 5] = rows[15:]
     return upper + np.triu(upper, 1).T
 
 
@@ -66,23 +71,25 @@ def tangent_of(body, lane):
 @pytest.mark.parametrize("kind", KINDS)
 def test_stress_and_state_along_a_random_path(kind, seed):
     body, twins, rng = body_and_twins(kind, seed, hardens=True)
-    states, strain = [twin.virgin for twin in twins], np.zeros((VOXELS, 6))
+    states = [twin.virgin for twin in twins]
+    strain = np.zeros((VOXELS, 6))
     for size in (0.0003, 0.004, 0.002):
-        increments, duration = rng.normal(0, size, strain.shape), 10 ** rng.uniform(-2, 2)
+        increments = rng.normal(0, size, strain.shape)
+        duration = 10 ** rng.uniform(-2, 2)
         impose(body, increments, duration)
         strain += increments
         states = [
-            twin.step(state, as_matrix(own), duration)
-            for twin, state, own in zip(twins, states, strain, strict=True)
+            twin.step(state, as_matrix(voxel_strain), duration)
+            for twin, state, voxel_strain in zip(twins, states, strain, strict=True)
         ]
         assert_close(
             from_vector(body.voxel_tensors()[0]), [from_matrix(s.stress) for s in states], 0.02
         )
 
-    plastic = np.pad(body.points[0].past[0]["rows"][0, :5, :VOXELS].T, [(0, 0), (0, 1)])
+    plastic = np.pad(body.points[0].history[0]["rows"][0, :5, :VOXELS].T, [(0, 0), (0, 1)])
     if kind != "buffer":
-        turns = body._cell.rotations[body.blocks["orientation"][0, :VOXELS]].reshape(-1, 5, 5)
-        plastic[:, :5] = np.einsum("vij,vj->vi", turns, plastic[:, :5])
+        rotations = body._cell.rotations[body.blocks["orientation"][0, :VOXELS]].reshape(-1, 5, 5)
+        plastic[:, :5] = np.einsum("vij,vj->vi", rotations, plastic[:, :5])
         total, resistance = body.points[0].slip_and_resistance()[0, :, :VOXELS]
         assert_close(total, [state.total for state in states], 1e-6)
         assert_close(resistance, [state.resistance.mean() for state in states], 0.02)
@@ -99,11 +106,11 @@ def test_tangent(kind, hardens):
     impose(body, strain, 1.0)
     impose(body, 0.1 * strain, 0.1)
     errors = []
-    for lane, (twin, own) in enumerate(zip(twins, as_matrix(strain), strict=True)):
-        before = twin.step(twin.virgin, own, 1.0)
-        after = twin.step(before, 1.1 * own, 0.1)
+    for lane, (twin, voxel_strain) in enumerate(zip(twins, as_matrix(strain), strict=True)):
+        before = twin.step(twin.virgin, voxel_strain, 1.0)
+        after = twin.step(before, 1.1 * voxel_strain, 0.1)
         changes = [
-            stress_change(twin, before, after, 1.1 * own, 0.1, direction)
+            stress_change(twin, before, after, 1.1 * voxel_strain, 0.1, direction)
             for direction in from_vector(np.eye(6))
         ]
         exact = as_vector(from_matrix(np.array(changes))).T

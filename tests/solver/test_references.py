@@ -1,4 +1,4 @@
-"""Stored answers, and other people's solvers."""
+"""Stored reference results, and other solvers."""
 
 import numpy as np
 import pandas as pd
@@ -45,7 +45,8 @@ def test_reference_case(name, allowed, most_updates, most_round_trips):
 
 
 def test_two_threads_through_the_command_line(tmp_path):
-    study, out = REFERENCE / "buffered.toml", tmp_path / "out.csv"
+    study = REFERENCE / "buffered.toml"
+    out = tmp_path / "out.csv"
     arguments = ["simulate", str(study), "--out", str(out), "--threads", "2"]
     assert main(arguments) == 0
     assert_matches(pd.read_csv(out), "buffered", 0.5)
@@ -73,7 +74,8 @@ def test_materialite(crystal):
 
 def test_evpfft():
     folder = real_file("solver-results/evpfft_cu_8x8x8")
-    expected, times = pd.read_csv(folder / "str_str.out"), 5e-5 * np.arange(1, 31)
+    expected = pd.read_csv(folder / "str_str.out")
+    times = 5e-5 * np.arange(1, 31)
     study = Study(
         microstructure={"file": folder / "random_microstructure_8x8x8.txt"},
         crystal={
@@ -110,7 +112,8 @@ def test_damask(its_own_derivative, allowed, monkeypatch):
     """Most of the difference lies in the Nyquist terms, and not in finite strain."""
     if its_own_derivative:
         monkeypatch.setattr(projection, "_wave_vectors", damasks_wave_vectors)
-    folder, times = real_file("solver-results/damask_fcc_6x7x8"), 0.5 * np.arange(1, 21)
+    folder = real_file("solver-results/damask_fcc_6x7x8")
+    times = 0.5 * np.arange(1, 21)
     study = Study(
         microstructure={"file": folder / "6grains6x7x8.vti"},
         crystal={
@@ -121,9 +124,12 @@ def test_damask(its_own_derivative, allowed, monkeypatch):
         loading={"axis": "y", "time": times, "strain": 0.001 * times, **NO_SHEAR},
         solver=EULER,
     )
-    result, grain = simulate(study), study.cell.microstructure.grain.ravel(order="F")
+    result = simulate(study)
+    grain = study.cell.microstructure.grain.ravel(order="F")
     voxels = damask_stresses(next(folder.glob("*.hdf5")), range(4, 21, 4))
-    grains = np.stack([voxels[:, grain == own].mean(axis=1) for own in result.grain_ids], axis=1)
+    grains = np.stack(
+        [voxels[:, grain == grain_id].mean(axis=1) for grain_id in result.grain_ids], axis=1
+    )
     mean = voxels[..., 1].mean(axis=1)
     assert_close(result.mean_stress[3::4, 1] / mean, 1, allowed)
     assert_close(result.grain_stress[3::4], grains, 2 * allowed * mean.max())

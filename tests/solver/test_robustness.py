@@ -53,9 +53,11 @@ def test_the_corners_and_200_draws_of_the_prior():
 def test_the_corners_with_accurate_integration():
     """Steps are planned for a relative error: 1.5 MPa at the 1000 MPa of the reference case."""
     study = published(6, 1, 8, solver={})
-    solutions, errors = [], []
+    solutions = []
+    errors = []
     for corner in CORNERS:
-        model, values = model_of(study, corner), study.values(corner)
+        model = model_of(study, corner)
+        values = study.values(corner)
         solutions += model.solutions(values)
         fine = refined(model, 4).solutions(values)[0]
         errors.append(np.abs(solutions[-1].grain_stress - fine.grain_stress).max())
@@ -87,13 +89,15 @@ def test_the_corners_on_the_load_that_holds_and_reverses():
 )
 def test_hard_cases_against_a_finer_plan(changes, loading, allowed):
     study = published(6, 0 if "g0" in changes else 1, 8, loading=loading, solver={})
-    model, values = model_of(study, changes), study.values(changes)
-    solution, fine = (each.solutions(values)[0] for each in (model, refined(model, 4)))
+    model = model_of(study, changes)
+    values = study.values(changes)
+    solution, fine = (variant.solutions(values)[0] for variant in (model, refined(model, 4)))
     assert_close(solution.grain_stress, fine.grain_stress, allowed)
 
 
 def test_a_tolerance_below_rounding_is_met_as_far_as_it_can_be():
-    crystal, cell = CRYSTAL | {"g0": 0.1, "H": 0}, scattered((3, 3, 1))
+    crystal = CRYSTAL | {"g0": 0.1, "H": 0}
+    cell = scattered((3, 3, 1))
     times = np.geomspace(1e-3, 0.6, 60)
     tight, usual = (
         solved(cell, crystal, pull(times, 0.004 * times), {"integration": "euler", "tolerance": t})
@@ -130,7 +134,9 @@ def test_a_pilot_that_gives_up_leaves_a_usable_plan(monkeypatch):
     study = published(6, 0, 8, loading=pull([2.5], [0.01]), solver={})
     planned = simulate(study)
     monkeypatch.setattr(planning, "MAX_ATTEMPTS", 1)
-    assert_close(simulate(study).grain_stress, planned.grain_stress, 1.5)
+    fallback = simulate(study)
+    assert fallback.cost.steps != planned.cost.steps
+    assert_close(fallback.grain_stress, planned.grain_stress, 1.5)
 
 
 @pytest.mark.parametrize("integration", ["euler", "accurate"])
@@ -144,7 +150,8 @@ def test_no_load_no_stress(integration):
 
 @pytest.mark.parametrize("order", [1, 2, 3])
 def test_the_formulas_are_exact_for_polynomials(order):
-    known, curve = [1.7, 1.1, 0.9][:order], np.polynomial.Polynomial([2, -1, 3, 0.5][: order + 1])
+    known = [1.7, 1.1, 0.9][:order]
+    curve = np.polynomial.Polynomial([2, -1, 3, 0.5][: order + 1])
     duration, weights = backward_differences(2.0, known)
     latest, *older = curve(np.array(known))
     start = latest + np.dot(weights, latest - np.array(older))
