@@ -88,7 +88,6 @@ def test_a_planted_import_is_found(module, planted, tmp_path):
 
 def test_there_is_no_circle():
     graph = import_graph(PACKAGE)
-    del graph["cpcal_helpers"]  # Its imports are lazy.
     assert set(TopologicalSorter(graph).static_order()) >= set(graph)
 
 

@@ -13,7 +13,7 @@ class InputError(CpcalError, ValueError):
 
 
 class ConvergenceError(CpcalError):
-    """A model has no answer for these values, as when a solve finds no equilibrium.
+    """A model has no solution for these values, as when a solve finds no equilibrium.
 
     In a calibration it counts as a failed run, which has zero likelihood.
     """

@@ -76,9 +76,9 @@ def _is_same_study(cases: Cases, settings: dict[str, object]) -> bool:
     if (path := folder / "training-runs.csv").exists():
         runs = pd.read_csv(path)
         bounds = np.array([cases.bounds[name] for name in cases.material])
-        slack = 3 * np.ptp(bounds, axis=1) / cases.preset.training_runs
+        allowed = 3 * np.ptp(bounds, axis=1) / cases.preset.training_runs
         ends = runs[list(cases.material)].agg(["min", "max"]).to_numpy()
-        if (np.abs(ends - bounds.T) > slack).any():
+        if (np.abs(ends - bounds.T) > allowed).any():
             return False
     true = old.rename(columns={"s11": "true"})
     for path in folder.glob("*.*.run.json"):

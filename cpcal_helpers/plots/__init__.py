@@ -1,25 +1,20 @@
 """Figures and the report. Each function returns a matplotlib `Figure` that pyplot does not hold."""
 
-from typing import TYPE_CHECKING
-
 from cpcal_helpers.common import style
-from cpcal_helpers.common.lazy_imports import on_first_use
-
-if TYPE_CHECKING:
-    from cpcal_helpers.method.report.fit import emulator_check, observations
-    from cpcal_helpers.method.report.samples import annotate_pairs, marginals
-    from cpcal_helpers.study.figures.design import chosen_grains, information_gain
-    from cpcal_helpers.study.figures.diagram import two_stage_diagram
-    from cpcal_helpers.study.figures.diffraction import lattice_strains
-    from cpcal_helpers.study.figures.fit import (
-        grain_curves,
-        mean_bands,
-        mean_curves,
-        side_by_side,
-    )
-    from cpcal_helpers.study.figures.inverse_pole_figure import pole_figure_map
-    from cpcal_helpers.study.figures.predictions import against_measured, stress_band
-    from cpcal_helpers.study.figures.texture import texture_change
+from cpcal_helpers.method.report.fit import emulator_check, observations
+from cpcal_helpers.method.report.samples import annotate_pairs, marginals
+from cpcal_helpers.study.figures.design import chosen_grains, information_gain
+from cpcal_helpers.study.figures.diagram import two_stage_diagram
+from cpcal_helpers.study.figures.diffraction import lattice_strains
+from cpcal_helpers.study.figures.fit import (
+    grain_curves,
+    mean_bands,
+    mean_curves,
+    side_by_side,
+)
+from cpcal_helpers.study.figures.inverse_pole_figure import pole_figure_map
+from cpcal_helpers.study.figures.predictions import against_measured, stress_band
+from cpcal_helpers.study.figures.texture import texture_change
 
 __all__ = [
     "against_measured",
@@ -40,17 +35,3 @@ __all__ = [
     "texture_change",
     "two_stage_diagram",
 ]
-__getattr__ = on_first_use(
-    __name__,
-    {
-        "method.report.fit": "emulator_check observations",
-        "method.report.samples": "annotate_pairs marginals",
-        "study.figures.design": "chosen_grains information_gain",
-        "study.figures.diagram": "two_stage_diagram",
-        "study.figures.diffraction": "lattice_strains",
-        "study.figures.fit": "grain_curves mean_bands mean_curves side_by_side",
-        "study.figures.inverse_pole_figure": "pole_figure_map",
-        "study.figures.predictions": "against_measured stress_band",
-        "study.figures.texture": "texture_change",
-    },
-)

@@ -221,10 +221,10 @@ class Cases:
         return self.stored.posterior(stem, (job.content().key, job.settings.max_runs), computed)
 
     def job(self, problem: Problem, **options: Any) -> Job:
-        own: dict[str, Any] = {"model": "emulated", "seed": self.seed, **options}
-        problem = as_problem(problem, own.pop("stage_one", None))
-        two_stage = own.pop("two_stage", False)
-        return Job(problem, Settings.of(problem, **own), two_stage=two_stage)
+        settings: dict[str, Any] = {"model": "emulated", "seed": self.seed, **options}
+        problem = as_problem(problem, settings.pop("stage_one", None))
+        two_stage = settings.pop("two_stage", False)
+        return Job(problem, Settings.of(problem, **settings), two_stage=two_stage)
 
     def calibrated_anew(self, stem: str, problem: Problem, **options: Any) -> Posterior:
         """An emulator would inherit the runs of a shared store. With a store to itself, a result
@@ -261,7 +261,9 @@ class Cases:
         table = table.reindex(range(count))
         data = table.drop(columns=names).to_numpy()
         priors = {name: prior.distribution for name, prior in problem.inputs.priors.items()}
-        return TrainingRuns(priors, table[names], {each.name: data[:, own] for each, own in pairs})
+        return TrainingRuns(
+            priors, table[names], {each.name: data[:, rows] for each, rows in pairs}
+        )
 
     def search(self, search: GridSearchCV, runs: TrainingRuns) -> pd.DataFrame:
         """`search.fit` on the training runs, with its scores kept for all notebooks.
@@ -272,8 +274,8 @@ class Cases:
         candidates = list(ParameterGrid(search.param_grid))
 
         def fitted() -> pd.DataFrame:
-            own = clone(search).set_params(n_jobs=self.workers or usable_cores(), refit=False)
-            return pd.DataFrame(own.fit(*runs.train).cv_results_)[["mean_test_score"]]
+            parallel = clone(search).set_params(n_jobs=self.workers or usable_cores(), refit=False)
+            return pd.DataFrame(parallel.fit(*runs.train).cv_results_)[["mean_test_score"]]
 
         estimator = described(clone(search.estimator))
         inputs = estimator, candidates, search.cv, search.scoring, runs.content()

@@ -28,11 +28,13 @@ def appendix(posteriors: Posteriors) -> pd.DataFrame:
 
 
 def beside_published(posteriors: Posteriors) -> pd.DataFrame:
-    """The appendix by parameter, calibration and source: each row above its published twin."""
+    """The appendix by parameter, calibration and source: each row above the published one."""
     ours = appendix(posteriors)
     both = {"cpcal": ours, "published": published.posteriors().loc[ours.index]}
     table = pd.concat(both, names=["source"]).reorder_levels([2, 1, 0])
-    return table.loc[[(parameter, name, own) for name, parameter in ours.index for own in both]]
+    return table.loc[
+        [(parameter, name, source) for name, parameter in ours.index for source in both]
+    ]
 
 
 def steps(posterior: Posterior) -> float:
@@ -148,9 +150,9 @@ def _fewer_steps(noise_draws: pd.DataFrame) -> Finding:
 
 
 def _surrogate(draws: Mapping[str, pd.DataFrame]) -> Finding:
-    own = draws["one-stage-surrogate"]
-    width = shifts(own, draws["stage-one"])["width"]["m"]
-    shift = shifts(own, draws["one-stage-all"])["shift"].abs()
+    surrogate = draws["one-stage-surrogate"]
+    width = shifts(surrogate, draws["stage-one"])["width"]["m"]
+    shift = shifts(surrogate, draws["one-stage-all"])["shift"].abs()
     narrow = width < 0.5
     biased = shift.max() > 2
     return _verdict(narrow and biased, in_part=narrow or biased), (

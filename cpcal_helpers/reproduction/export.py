@@ -67,13 +67,13 @@ def _standalone(path: Path) -> str:
     """An executed notebook without papermill's traces, whose own parameters give its outputs."""
     notebook = nbformat.read(path, as_version=4)
     tagged = {tag: cell for cell in notebook.cells for tag in cell.metadata.get("tags", [])}
-    own = tagged["parameters"]
+    defaults = tagged["parameters"]
     if injected := tagged.get("injected-parameters"):
         for name, value in re.findall(r"(?m)^(preset|seed|variant) = (.*)$", injected.source):
-            own.source = re.sub(rf"(?m)^{name} = \S+", f"{name} = {value}", own.source)
+            defaults.source = re.sub(rf"(?m)^{name} = \S+", f"{name} = {value}", defaults.source)
         notebook.cells.remove(injected)
     for cell in notebook.cells:
-        cell.metadata = {"tags": ["parameters"]} if cell is own else {}
+        cell.metadata = {"tags": ["parameters"]} if cell is defaults else {}
     for count, cell in enumerate((each for each in notebook.cells if "outputs" in each), start=1):
         for counted in (cell, *(output for output in cell.outputs if "execution_count" in output)):
             counted.execution_count = count

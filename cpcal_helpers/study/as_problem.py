@@ -19,7 +19,7 @@ from cpcal_helpers.study.observations.outputs import Output, outputs_of
 from cpcal_helpers.study.sections.noise import KINDS
 from cpcal_helpers.study.setup import Setup
 
-# The likelihood feels the solver's error summed over all data, so it needs a tighter solve than a
+# The likelihood sums the solver's error over all data, so it needs a tighter solve than a
 # simulation does.
 TOLERANCE = 1e-4
 PLAN_CANDIDATES = 12
@@ -69,9 +69,9 @@ def model_of(
     # A fit takes up the cell's error in a curve, but not that of another grain family.
     of_specimen = [
         name
-        for name, own in readings.items()
-        if isinstance(own, LatticeStrains)
-        or (near is None and isinstance(own, Measurements) and "grain" not in own.source)
+        for name, reading in readings.items()
+        if isinstance(reading, LatticeStrains)
+        or (near is None and isinstance(reading, Measurements) and "grain" not in reading.source)
     ]
     textures = study.textures_of_cell_error() if of_specimen else None
     doubts = instrument_data.doubts_for_record(study)

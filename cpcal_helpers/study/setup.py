@@ -166,7 +166,7 @@ class Setup:
         if (rows[place] == grain_map.orientation).all():  # and so without the slow imports
             return grain_map.crystal_to_sample[rows]
         from cpcal_helpers.crystal.materials.cell_grains import CellGrains
-        from cpcal_helpers.laboratory.measurements.grain_matching import symmetries
+        from cpcal_helpers.laboratory.symmetry import symmetries
 
         groups = {
             n: symmetries(LATTICES[spec.lattice].symmetry) for n, spec in self.crystals.items()

@@ -6,7 +6,8 @@ from studies import CRYSTAL
 from cpcal_helpers import Microstructure, Study
 from cpcal_helpers.crystal.geometry.tensors import vector_rotations
 from cpcal_helpers.crystal.materials.cell_grains import CellGrains
-from cpcal_helpers.laboratory.measurements.grain_matching import Tracker, symmetries
+from cpcal_helpers.laboratory.measurements.grain_matching import Tracker
+from cpcal_helpers.laboratory.symmetry import symmetries
 
 # Written out, so that the library's groups are tested and not assumed.
 SAME_CRYSTAL = {

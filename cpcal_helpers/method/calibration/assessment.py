@@ -21,9 +21,9 @@ def assessed(posterior: Posterior, job: Job, scores: Floats, columns: Columns) -
     samples = posterior.samples.iloc[: len(scores), : target.inputs]
     steps = np.linalg.svd(_centred(scores[:, : target.inputs]), full_matrices=False)[0].T
     factors = np.vstack([steps * np.sqrt(len(scores)), _centred(samples.to_numpy()).T])
-    covariances = np.hstack([factors @ _centred(columns(own)) for own in in_blocks(len(fit))])
+    covariances = np.hstack([factors @ _centred(columns(block)) for block in in_blocks(len(fit))])
     slopes, covariances = np.split(np.nan_to_num(covariances) / len(scores), [len(steps)])
-    noise = {name: np.sqrt(np.mean(np.square(own))) for name, own in target.noise(scores).items()}
+    noise = {name: np.sqrt(np.mean(np.square(size))) for name, size in target.noise(scores).items()}
     linear = Linearised(
         likelihood=target.likelihood,
         residuals=np.nan_to_num(fit["measured"] - fit["predicted"]),

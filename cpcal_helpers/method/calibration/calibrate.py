@@ -59,7 +59,7 @@ def calibrate(
         stage_one: an earlier posterior to take as the prior, in place of that first fit.
         particles: the number of draws.
         moves: Metropolis moves of each particle in each step of the sampler.
-        target_ess: the effective sample size that each step keeps, as a share of the particles.
+        target_ess: the effective sample size that each step keeps, as a fraction of the particles.
         max_runs: the emulator's budget of runs of the model.
         training_runs: the size of the surrogate's design.
         seed: of the design and the sampler.
@@ -102,7 +102,7 @@ def calibrate(
                 # The result of a model that has since changed is kept beside this one.
                 published = " ".join([key, *runner.later_series])
                 kept[-1].publish(published, writers(posterior, job, final))
-    _tell_verdict(posterior)
+    _log_diagnostics(posterior)
     return posterior
 
 
@@ -159,7 +159,7 @@ def running(
         yield Runner(pool, folders[0].store if folders else None, progress=progress), folders
 
 
-def _tell_verdict(posterior: Posterior) -> None:
+def _log_diagnostics(posterior: Posterior) -> None:
     if posterior.trusted:
         log.info("The posterior is trusted: every check passed.")
     elif posterior.trusted is None:

@@ -82,18 +82,18 @@ class Job:
         if self._is_fast:
             methods.require_within_training(problem)
         self.forwards: dict[str, Forward] = {}  # those in use: "fine", "training", "coarse 0"...
-        self.siblings: Solver | None = None
+        self.realisations: Solver | None = None
 
     @cached_property
-    def twins(self) -> list[Model]:
+    def low_fidelity(self) -> list[Model]:
         """The emulator's cheaper models, the cheapest first."""
         emulates = self.settings.model == "emulated" or has_model_errors(self.problem)
-        return self.problem.model.twins if emulates else []
+        return self.problem.model.low_fidelity if emulates else []
 
     @property
     def budget(self) -> int:
         """The emulator's runs of the fine model."""
-        return self.settings.budget(self.target.inputs, bool(self.twins), self.two_stage)
+        return self.settings.budget(self.target.inputs, bool(self.low_fidelity), self.two_stage)
 
     @cached_property
     def _solver(self) -> Solver | None:
@@ -157,7 +157,7 @@ class Job:
         """They are measured at one likely point, since all such points give nearly one curve."""
         assert isinstance(emulated, methods.Emulated)
         centre = emulated.locate(self.target) if self.target.inputs else np.empty(0)
-        cell, gain, self.siblings = model_errors(self.problem, centre, runner)
+        cell, gain, self.realisations = model_errors(self.problem, centre, runner)
         self.target = self.target.with_model_errors(cell, gain)
         self.first_target = self.first_target and self.first_target.with_model_errors(cell, gain)
 
@@ -166,8 +166,8 @@ class Job:
         settings = self.settings
         seed = self.settings.seed
 
-        def forward(role: str, twin: Model) -> Forward:
-            return self.forwards.setdefault(role, Forward(self.problem, twin, runner))
+        def forward(role: str, level: Model) -> Forward:
+            return self.forwards.setdefault(role, Forward(self.problem, level, runner))
 
         if self._is_fast:
             return methods.Fast(self.problem, seed, progress=progress)
@@ -178,7 +178,7 @@ class Job:
             runs = methods.solved_design(training, settings.training_runs, seed)
             regressor = published_regressor(**settings.network, seed=seed)
             return methods.ThroughSurrogate(self.problem, runs, regressor, seed, progress=progress)
-        levels = [forward(f"coarse {n}", twin) for n, twin in enumerate(self.twins)]
+        levels = [forward(f"coarse {n}", level) for n, level in enumerate(self.low_fidelity)]
         levels.append(forward("fine" if kind == "emulated" else kind, model))
         return methods.Emulated(levels, self.budget, key, seed)
 

@@ -62,7 +62,7 @@ def _errors(job: Job, scores: Floats) -> dict[str, list[float]]:
 def _emulator(problem: Problem, stage: Stage) -> FittedEmulator:
     assert isinstance(stage.predict, LinearModel)
     pairs = zip(problem.observations, problem.places, strict=True)
-    places = {each.name: own.reshape(each.measured.shape) for each, own in pairs}
+    places = {observed.name: rows.reshape(observed.measured.shape) for observed, rows in pairs}
     return FittedEmulator(stage.predict, problem.inputs, places)
 
 
@@ -114,12 +114,12 @@ def _counts(job: Job, runner: Runner) -> dict[str, float]:
     roles = {forward.solver.key: (role, forward) for role, forward in job.forwards.items()}
     every = [(role, runner.counts(forward.solver)) for role, forward in roles.values()]
     fine = [counts for role, counts in every if "coarse" not in role]
-    siblings = [runner.counts(job.siblings)] if job.siblings else []
-    every += [("siblings", counts) for counts in siblings]
+    realisations = [runner.counts(job.realisations)] if job.realisations else []
+    every += [("realisations", counts) for counts in realisations]
     coarse = [counts for role, counts in every if "coarse" in role]
     return {
         "full_field_runs": sum(counts.computed for counts in fine),
-        "sibling_runs": sum(counts.computed for counts in siblings),
+        "sibling_runs": sum(counts.computed for counts in realisations),
         "coarse_runs": sum(counts.computed for counts in coarse),
         "reused_runs": sum(counts.reused for _, counts in every),
         "reused_coarse_runs": sum(counts.reused for counts in coarse),
@@ -165,9 +165,13 @@ def _caveat(job: Job) -> str | None:
 
 def _stage_record(stage: Stage) -> dict[str, Any]:
     steps = [
-        {"phi": each.phi, "mutation_ratio": each.mutation_ratio, "log_evidence": each.log_evidence}
-        | {"evidence_error": each.evidence_error}
-        | {"best_log_likelihood": float(each.log_likelihood.max())}
-        for each in stage.repeats
+        {
+            "phi": repeat.phi,
+            "mutation_ratio": repeat.mutation_ratio,
+            "log_evidence": repeat.log_evidence,
+        }
+        | {"evidence_error": repeat.evidence_error}
+        | {"best_log_likelihood": float(repeat.log_likelihood.max())}
+        for repeat in stage.repeats
     ]
     return {"steps": steps, **stage.facts}

@@ -45,7 +45,7 @@ def _write_netcdf(posterior: Posterior, job: Job, final: Stage, path: Path) -> N
     count = len(posterior.samples)
     repeats = final.repeats
     chains = 1 if count % len(repeats) else len(repeats)
-    each = -(-count // len(repeats))
+    per_repeat = -(-count // len(repeats))
 
     def by_chain(values: Floats) -> Floats:
         return values[:count].reshape(chains, count // chains, *values.shape[1:])
@@ -53,16 +53,20 @@ def _write_netcdf(posterior: Posterior, job: Job, final: Stage, path: Path) -> N
     draws = by_chain(final.scores(count))
     log_likelihood, new = pointwise(job.target, final, draws, job.settings.seed)
     statistics = {
-        "total_log_likelihood": np.concatenate([run.log_likelihood[:each] for run in repeats]),
-        "log_marginal_likelihood": np.repeat([run.log_evidence for run in repeats], each),
-        "mutation_ratio": np.repeat([run.mutation_ratio[-1] for run in repeats], each),
+        "total_log_likelihood": np.concatenate(
+            [run.log_likelihood[:per_repeat] for run in repeats]
+        ),
+        "log_marginal_likelihood": np.repeat([run.log_evidence for run in repeats], per_repeat),
+        "mutation_ratio": np.repeat([run.mutation_ratio[-1] for run in repeats], per_repeat),
     }
     groups = {
-        "posterior": {name: by_chain(own.to_numpy()) for name, own in posterior.samples.items()},
+        "posterior": {
+            name: by_chain(column.to_numpy()) for name, column in posterior.samples.items()
+        },
         "observed_data": {"measured": posterior.fit["measured"].to_numpy()},
         "log_likelihood": {"measured": log_likelihood.astype(np.float32)},
         "posterior_predictive": {"measured": new.astype(np.float32)},
-        "sample_stats": {name: by_chain(own) for name, own in statistics.items()},
+        "sample_stats": {name: by_chain(column) for name, column in statistics.items()},
     }
     with h5netcdf.File(path, "w") as file:
         for title, arrays in groups.items():

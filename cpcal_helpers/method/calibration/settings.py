@@ -65,9 +65,11 @@ class Settings:
             seed=int(seed),
         )
 
-    def budget(self, inputs: int, has_twin: bool, two_stage: bool) -> int:
+    def budget(self, inputs: int, has_levels: bool, two_stage: bool) -> int:
         """The emulator's runs of the fine model."""
-        return self.max_runs or usual_budget(inputs, has_twin=has_twin) * (2 if two_stage else 1)
+        return self.max_runs or usual_budget(inputs, has_levels=has_levels) * (
+            2 if two_stage else 1
+        )
 
 
 def _given(**options: Any) -> dict[str, Any]:

@@ -13,13 +13,13 @@ from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.method.diagnostics.labels import labels_of
 from cpcal_helpers.method.diagnostics.ridges import Ridge, ridges
 
-# Shares of the prior's standard deviation. Below the first a parameter is identified; above the
+# Fractions of the prior's standard deviation. Below the first a parameter is identified; above the
 # second the data have removed less than half of its variance.
 PINNED = 0.25
 OPEN = 0.7
 FEW_DRAWS = 100  # distinct ones; they give a standard deviation to 7%
 # A posterior presses against a bound if the strip beside it, so many standard deviations wide,
-# holds this share of what the fullest such strip holds, and clearly more than it did in the prior.
+# holds this fraction of what the fullest such strip holds, and clearly more than in the prior.
 _STRIP = 0.3
 _PRESSING = 0.25
 _GROWTH = 1.25
@@ -85,25 +85,25 @@ def of_parameters(
             yield from _bounds(name, quantiles, a, b)
 
 
-def _spread(name: str, share: float, found: Mapping[str, Ridge]) -> Finding:
-    """`share` is the posterior's standard deviation over the prior's."""
-    spread = f"its spread is {_percent(share)} of the prior's"
+def _spread(name: str, fraction: float, found: Mapping[str, Ridge]) -> Finding:
+    """`fraction` is the posterior's standard deviation over the prior's."""
+    spread = f"its spread is {_percent(fraction)} of the prior's"
     trade = _trade(name, found)
-    if share <= PINNED:
+    if fraction <= PINNED:
         kind = "pinned"
         text = f"The data pin down `{name}`: {spread}."
         text += f" What remains trades {trade}." if name in found else ""
     elif trade:
         kind = "combination"
         text = f"The data fix `{name}` only in combination. Alone, {spread}. It trades {trade}."
-    elif share < OPEN:
+    elif fraction < OPEN:
         kind = "narrowed"
         text = f"The data narrow `{name}` in part: {spread}."
     else:
         kind = "open"
         text = (
             f"The data say little about `{name}`: {spread}, so it reflects the prior. Fix it at a "
-            "known value, or add a test that feels it."
+            "known value, or add a test that is sensitive to it."
         )
     return Finding(kind=kind, text=text, parameter=name)
 
@@ -164,8 +164,8 @@ def _tail(name: str, score: float) -> Iterator[Finding]:
         yield Finding(kind="bound", text=text, parameter=name)
 
 
-def _percent(share: float) -> str:
-    return f"{share:.0%}" if share >= 0.01 else "under 1%"
+def _percent(fraction: float) -> str:
+    return f"{fraction:.0%}" if fraction >= 0.01 else "under 1%"
 
 
 def listed(names: Sequence[str]) -> str:

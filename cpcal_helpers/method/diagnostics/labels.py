@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from cpcal_helpers.method import LABEL_READERS
+from cpcal_helpers.common import LABEL_READERS
 from cpcal_helpers.method.diagnostics import residuals
 from cpcal_helpers.method.diagnostics.adequacy import Adequacy
 from cpcal_helpers.method.diagnostics.linearised import Linearised

@@ -1,4 +1,4 @@
-"""A posterior as a linear model round its centre. That tells what a part of the data would say."""
+"""A posterior linearised about its centre, which tells what a subset of the data would give."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +12,7 @@ from cpcal_helpers.common.arrays import Floats, Integers, Mask
 from cpcal_helpers.method.inference.likelihood import Likelihood
 
 _LEAST_FREEDOM = 5  # with less, a part's own residuals say too little of its noise
-_RANK = 1e-8  # A direction with less than this share of the information has none.
+_RANK = 1e-8  # A direction with less than this fraction of the information has none.
 _MOST_LEVERAGE = 0.9  # of one group; sampling error could put it past 1
 
 
@@ -68,10 +68,10 @@ class Linearised:
     @cached_property
     def freedom(self) -> Floats:
         """(p,): the independent numbers in each datum."""
-        shares = np.ones(len(self.residuals))
+        fractions = np.ones(len(self.residuals))
         for source in self.likelihood.sources:
-            shares[source.members] = source.freedom
-        return shares
+            fractions[source.members] = source.freedom
+        return fractions
 
     @cached_property
     def directions(self) -> Floats:
@@ -111,12 +111,12 @@ class Linearised:
 def interval_shares(
     likelihood: Likelihood, covariances: Floats, with_scores: pd.DataFrame, noise: dict[str, float]
 ) -> dict[str, dict[str, float]]:
-    """For each parameter, the share of its variance that each kind of error, or the prior, causes.
+    """The fraction of each parameter's variance that each kind of error, or the prior, causes.
 
     `covariances` (parameters, p) are with the outputs, and `with_scores` has a row for each
     parameter too. The prior counts as data on the scores, with a noise of 1.
     """
     parts = pd.DataFrame(likelihood.variances(covariances, noise), index=with_scores.index)
     parts["prior"] = np.square(with_scores).sum(axis=1) + 1e-300
-    shares = parts.div(parts.sum(axis=1), axis=0)
-    return {str(name): row.round(3).to_dict() for name, row in shares.iterrows()}
+    fractions = parts.div(parts.sum(axis=1), axis=0)
+    return {str(name): row.round(3).to_dict() for name, row in fractions.iterrows()}

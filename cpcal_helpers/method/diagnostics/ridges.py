@@ -64,21 +64,21 @@ class _Regression:
         self._count = len(draws)
         values = ((draws - draws.mean()) / draws.std()).to_numpy().T
         ranks = legvander(2 * draws.rank(pct=True).to_numpy() - 1, _DEGREE).T
-        each = range(len(values))
-        terms: list[tuple[set[int], Floats]] = [({i}, values[i]) for i in each]
+        columns = range(len(values))
+        terms: list[tuple[set[int], Floats]] = [({i}, values[i]) for i in columns]
         for more in (
-            *([({i}, polynomial[i]) for i in each] for polynomial in ranks[1:]),
-            [({i, j}, values[i] * values[j]) for i, j in combinations(each, 2)],
+            *([({i}, polynomial[i]) for i in columns] for polynomial in ranks[1:]),
+            [({i, j}, values[i] * values[j]) for i, j in combinations(columns, 2)],
         ):
             if (len(terms) + len(more)) * _DRAWS_PER_TERM > self._count:
                 break
             terms += more
-        self._uses = np.array([[i in used for i in each] for used, _ in terms])
+        self._uses = np.array([[i in used for i in columns] for used, _ in terms])
         # The small diagonal keeps terms that repeat one another solvable.
         self._moments = np.corrcoef([column for _, column in terms]) + 1e-10 * np.eye(len(terms))
 
     def spread(self, name: str, given: list[str], *, straight: bool = False) -> float:
-        """The standard deviation of the residuals, as a share of the parameter's own."""
+        """The standard deviation of the residuals, as a fraction of the parameter's own."""
         unknown = [other not in given for other in self._names]
         terms = np.flatnonzero(~self._uses[:, unknown].any(axis=1))
         if straight:

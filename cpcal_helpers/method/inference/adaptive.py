@@ -15,13 +15,13 @@ import numpy as np
 
 from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.common.errors import AllFailedError
-from cpcal_helpers.method.inference import verdict
+from cpcal_helpers.method.inference import convergence
+from cpcal_helpers.method.inference.convergence import Check, Comparison
 from cpcal_helpers.method.inference.design import spread_over
 from cpcal_helpers.method.inference.forward import Forward
 from cpcal_helpers.method.inference.smc import Draws, Sampler, sample, side_by_side
 from cpcal_helpers.method.inference.target import Target
-from cpcal_helpers.method.inference.verdict import Check, Comparison
-from cpcal_helpers.method.models.emulator import Emulator, Part
+from cpcal_helpers.method.models.emulator import Emulator, OutputGroup
 from cpcal_helpers.method.models.fast import LinearModel, Runs
 from cpcal_helpers.method.runs.notes import Notes
 
@@ -37,7 +37,7 @@ MAX_REPEAT = 4000
 EXPONENTS = (0.25, 0.25, 1.0, 0.25, 0.0625, 0.25, 1.0, 0.25)
 _WIDER = tuple(set(EXPONENTS) - {1.0})
 FIRST_RUNS_PER_INPUT = 12
-SCOUTING_ROUNDS = 2  # of the cheapest model alone, which find the posterior for the others
+EXPLORING_ROUNDS = 2  # of the cheapest model alone, which find the posterior for the others
 # From these rounds on, an emulator that fresh runs refute is divided into 2, 4 and 8 parts.
 DIVIDING_ROUNDS = (4, 6, 12)
 _FOCUS_POINTS = 50
@@ -60,7 +60,7 @@ class AdaptiveEmulator:
     """Keeps its runs from one target to the next, such as the two stages of a calibration.
 
     Args:
-        levels: the fine model last, after its cheaper twins, if it has any.
+        levels: the fine model last, after its low-fidelity models, if it has any.
         budget: the most runs of the fine model.
         key: that of the calibration, which fixes the stored runs that it starts from.
     """
@@ -77,7 +77,7 @@ class AdaptiveEmulator:
         self._near = self._made[-1]  # the scores for which the finer models were made
         self._round = 0
         inputs = len(levels[-1].problem.inputs.names)
-        self._advised = max(2 * budget, usual_budget(inputs, has_twin=len(levels) > 1))
+        self._advised = max(2 * budget, usual_budget(inputs, has_levels=len(levels) > 1))
 
     @property
     def _spent(self) -> int:
@@ -87,7 +87,7 @@ class AdaptiveEmulator:
         """The (inputs,) scores of a likely point, from the cheapest model. It comes first."""
         self._start(target)
         notes = self._notes()
-        _, draws = self._resumed(target, notes) or self._found(target, scouting=True)
+        _, draws = self._resumed(target, notes) or self._found(target, explore=True)
         if self._spent < self._budget:
             notes.write("round", self._state(draws))
         return draws.scores[draws.log_likelihood.argmax(), : target.inputs]
@@ -96,16 +96,16 @@ class AdaptiveEmulator:
         """Add runs until all checks pass or the budget is spent."""
         batch = _batch(target)
         needed = batch * 3 // 4  # A last round of fewer runs could confirm nothing.
-        scouting = self._start(target) and len(self._levels) > 1
+        explore = self._start(target) and len(self._levels) > 1
         notes = self._notes()
-        model, draws = self._resumed(target, notes) or self._found(target, scouting=scouting)
+        model, draws = self._resumed(target, notes) or self._found(target, explore=explore)
         while True:
             notes.write("round", self._state(draws))
             self._round += 1
             # Until the fine model has been seen, its offset from the others misplaces all runs.
             runs = self._add_runs(target, draws, batch if len(self._runs[-1]) else batch // 2)
             fresh = _compare(target, model, runs, draws)
-            checks = [verdict.fresh_runs_confirm(fresh, needed=needed, advised=self._advised)]
+            checks = [convergence.fresh_runs_confirm(fresh, needed=needed, advised=self._advised)]
 
             if not checks[0].passed:
                 self._divide()
@@ -120,8 +120,8 @@ class AdaptiveEmulator:
             ]
             fitted = _compare(target, model, self._runs[-1], draws)
             checks += [
-                verdict.fitted_runs_confirm(fitted, advised=self._advised),
-                verdict.has_settled(samples, advised=self._advised),
+                convergence.fitted_runs_confirm(fitted, advised=self._advised),
+                convergence.has_settled(samples, advised=self._advised),
             ]
             told = [check for check in checks if not check.passed] or checks[:1]
             evidence = " ".join(check.evidence for check in told[: 1 + checks[0].passed])
@@ -130,7 +130,7 @@ class AdaptiveEmulator:
             has_passed = all(check.passed for check in checks)
             if is_last or has_passed:
                 repeats = self._repeats(target, model, sampler, notes, persist=has_passed)
-                checks.append(verdict.repeats_agree([each.scores for each in repeats]))
+                checks.append(convergence.repeats_agree([each.scores for each in repeats]))
                 checks.append(self._failures())
                 return Outcome(repeats=repeats, model=model, checks=checks, fresh=fresh)
 
@@ -155,13 +155,15 @@ class AdaptiveEmulator:
         self._emulator = Emulator(self._features, output_scale(outputs, target))
         return True
 
-    def _found(self, target: Target, *, scouting: bool) -> tuple[LinearModel, Draws]:
+    def _found(self, target: Target, *, explore: bool) -> tuple[LinearModel, Draws]:
         """Where the posterior lies, before this target has had a run of the fine model."""
         model, draws = self._refitted(target, None)
-        if scouting:
+        if explore:
             count = _batch(target) * min(len(self._levels), 2)
-            for _ in range(SCOUTING_ROUNDS):
-                self._run(0, self._gaps(target, draws, self._runs[0].scores, count), "Scouting")
+            for _ in range(EXPLORING_ROUNDS):
+                self._run(
+                    0, self._gaps(target, draws, self._runs[0].scores, count), "Initial design"
+                )
                 model, draws = self._refitted(target, draws)
             self._narrow(draws.scores[:_NEAR_POINTS, : target.inputs])
         return model, draws
@@ -187,8 +189,8 @@ class AdaptiveEmulator:
         return model, draws
 
     def _fitted(self, target: Target, *, tune: bool) -> LinearModel:
-        felt = partial(target.felt, self._focus)
-        return self._emulator.fit(self._runs, self._focus[:, : target.inputs], felt, tune=tune)
+        whitened = partial(target.whitened_fraction, self._focus)
+        return self._emulator.fit(self._runs, self._focus[:, : target.inputs], whitened, tune=tune)
 
     def _repeats(
         self, target: Target, model: LinearModel, sampler: Sampler, notes: Notes, *, persist: bool
@@ -205,7 +207,7 @@ class AdaptiveEmulator:
         while True:
             run = partial(sample, target.through(model), target.prior, sampler)
             repeats = side_by_side(run, rng.spawn(REPEATS), self._runner.workers.count)
-            if verdict.repeats_agree([repeat.scores for repeat in repeats]).passed:
+            if convergence.repeats_agree([repeat.scores for repeat in repeats]).passed:
                 break
             if sampler.moves < MAX_MOVES:
                 sampler = replace(sampler, moves=3 * sampler.moves)
@@ -253,12 +255,12 @@ class AdaptiveEmulator:
 
     def _failures(self) -> Check:
         total = sum(map(len, self._runs))
-        return verdict.few_failures(total - sum(len(runs.solved) for runs in self._runs), total)
+        return convergence.few_failures(total - sum(len(runs.solved) for runs in self._runs), total)
 
     def _hopeless(self) -> bool:
         """Whether so many solves have failed that the rest of the budget could not dilute them."""
         failed = len(self._runs[-1]) - len(self._runs[-1].solved)
-        return not verdict.few_failures(failed, 4 * self._budget).passed
+        return not convergence.few_failures(failed, 4 * self._budget).passed
 
     def _notes(self) -> Notes:
         """Those of this calibration, on these models, from the runs that it has now."""
@@ -286,15 +288,17 @@ class AdaptiveEmulator:
             self._run(level, points[len(self._made[level]) :], "Stored runs")
         self._round = state["round"]
         self._focus = state["focus"]
-        self._emulator.parts = [Part(own.astype(int), kernels) for own, kernels in state["parts"]]
+        self._emulator.parts = [
+            OutputGroup(columns.astype(int), kernels) for columns, kernels in state["parts"]
+        ]
         if self._round:
             log.info(f"Going on from round {self._round + 1}.")
         return self._fitted(target, tune=False), Draws.of(state["draws"])
 
 
-def usual_budget(inputs: int, *, has_twin: bool) -> int:
-    """With a coarse twin few fine runs are needed. Without, they must cover the prior too."""
-    return (50 if has_twin else 80) * max(inputs, 3)
+def usual_budget(inputs: int, *, has_levels: bool) -> int:
+    """With a coarse level few fine runs are needed. Without, they must cover the prior too."""
+    return (50 if has_levels else 80) * max(inputs, 3)
 
 
 def _batch(target: Target) -> int:

@@ -40,12 +40,12 @@ class Belief:
         scores = ndtri(qmc.Halton(len(space.names), rng=rng).random(_DRAWS))
         rows = np.resize(rng.permutation(len(samples)), _DRAWS)
         for name in samples:
-            own = space.priors[name].as_score(samples[name].to_numpy())[rows]
-            if np.isnan(own).any():
+            drawn = space.priors[name].as_score(samples[name].to_numpy())[rows]
+            if np.isnan(drawn).any():
                 raise InputError(
                     f"posterior: its {name} lies outside this prior; expected the same"
                 )
-            scores[:, space.names.index(name)] = own.clip(-6, 6)
+            scores[:, space.names.index(name)] = drawn.clip(-6, 6)
         return cls(space, scores, earlier)
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Where to run the model next."""
+"""Where to run the model next: a greedy maximin design."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from cpcal_helpers.common.arrays import Floats, Integers
 
 # Directions in which a cloud is thinner than this, against its longest, are rounding or curvature.
 _THINNEST = 1e-3
-# The share of a cloud that lies farthest out is too rare to spend runs on.
+# The fraction of a cloud that lies farthest out is too rare to spend runs on.
 _OUTLIERS = 0.02
 
 

@@ -18,7 +18,7 @@ _FEATURE_DRAWS = 500  # give each input's spread over the prior to 3%
 
 
 class Forward:
-    """`model` is the problem's own, or one of its twins."""
+    """`model` is the problem's own, or one of its low-fidelity models."""
 
     def __init__(self, problem: Problem, model: Model, runner: Runner) -> None:
         self.problem = problem

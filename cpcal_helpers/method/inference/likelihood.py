@@ -67,7 +67,7 @@ class _Term(NamedTuple):
     norms: Floats | None
 
     def weights(self, noise: Noise) -> tuple[Floats, Floats]:
-        """The (n, 1 or rows) factors of the squares, and the (n,) log-determinant's share."""
+        """The (n, 1 or rows) factors of the squares, and the (n,) log-determinant."""
         source = self.source
         count = self.matrix.shape[0] * self.source.freedom
         variance = np.square(_column(noise[source.sigma]))
@@ -108,11 +108,11 @@ class Likelihood:
             rows = term.matrix @ columns
             is_even = term.norms is None or term.norms.size == 1
             factors.append(np.linalg.qr(rows, "r") if is_even else rows)
-        own = [r[:, :width].T.copy() for r in factors]
+        of_weights = [r[:, :width].T.copy() for r in factors]
         seen = [r[:, width:] for r in factors]
 
         def log_likelihood(weights: Floats, noise: Noise) -> Floats:
-            return self._total([r[0] + weights @ r[1:] for r in own], seen, noise)
+            return self._total([r[0] + weights @ r[1:] for r in of_weights], seen, noise)
 
         return log_likelihood
 
@@ -140,7 +140,7 @@ class Likelihood:
     def weighted(self, vectors: Floats, noise: Noise) -> Floats:
         """(n, p) vectors times the inverse of the sources' covariance, without shared errors."""
         rows = zip(self._terms, self._rows(vectors), strict=True)
-        return np.sum([(term.weights(noise)[0] * own) @ term.matrix for term, own in rows], axis=0)
+        return np.sum([(term.weights(noise)[0] * row) @ term.matrix for term, row in rows], axis=0)
 
     def solved(self, vectors: Floats, noise: Noise) -> Floats:
         """The same with the whole covariance."""
@@ -155,12 +155,12 @@ class Likelihood:
             place[source.members] = np.arange(len(source.members))
             if len(members := np.flatnonzero(place[rows] >= 0)):
                 arrays = {key: getattr(source, key) for key in ("scale", "groups", "along")}
-                own = {k: v[place[rows[members]]] for k, v in arrays.items() if np.ndim(v)}
-                if owner is not None and "groups" in own:
-                    labels = np.unique(own["groups"], return_inverse=True)[1]
-                    own["groups"] = labels * (owner.max() + 1) + owner[members]
-                sources.append(replace(source, members=members, **own))
-        shared = [each._replace(patterns=each.patterns[:, rows]) for each in self.shared]
+                kept = {k: v[place[rows[members]]] for k, v in arrays.items() if np.ndim(v)}
+                if owner is not None and "groups" in kept:
+                    labels = np.unique(kept["groups"], return_inverse=True)[1]
+                    kept["groups"] = labels * (owner.max() + 1) + owner[members]
+                sources.append(replace(source, members=members, **kept))
+        shared = [error._replace(patterns=error.patterns[:, rows]) for error in self.shared]
         return Likelihood(self.data[rows], sources, shared if owner is None else [])
 
     def variances(self, covariances: Floats, noise: Mapping[str, float]) -> dict[str, Floats]:
@@ -195,29 +195,37 @@ class Likelihood:
     def _total(self, rows: list[Floats], seen: list[Floats], noise: Noise) -> Floats:
         """Each term has (n, m) `rows` of the residuals, and (m, k) of the shared patterns."""
         weights, logs = zip(*(term.weights(noise) for term in self._terms), strict=True)
-        pulls = [each * own for each, own in zip(weights, rows, strict=True)]
-        total = sum(logs) + sum(np.einsum("nm,nm->n", *p) for p in zip(pulls, rows, strict=True))
+        weighted = [weight * row for weight, row in zip(weights, rows, strict=True)]
+        total = sum(logs) + sum(np.einsum("nm,nm->n", *p) for p in zip(weighted, rows, strict=True))
         if self.shared:
-            total = total + _eliminated(*self._system(weights, pulls, seen, noise)[:2])
+            total = total + _eliminated(*self._system(weights, weighted, seen, noise)[:2])
         return np.where(np.isnan(total), -np.inf, -total / 2)
 
     def _system(
-        self, weights: Sequence[Floats], pulls: Sequence[Floats], seen: list[Floats], noise: Noise
+        self,
+        weights: Sequence[Floats],
+        weighted: Sequence[Floats],
+        seen: list[Floats],
+        noise: Noise,
     ) -> tuple[Floats, Floats, Floats]:
         """The shared factors, each in units of its size, have the precision M and the mean M⁻¹ b.
 
         Returns M (k, k, n), b (k, n) and the sizes (k, n).
         """
-        count = len(pulls[0])
+        count = len(weighted[0])
         width = len(self._patterns)
         matrix = np.zeros((width, width, count))
         vector = np.zeros((width, count))
-        for each, pull, own in zip(weights, pulls, seen, strict=True):
-            if own.any():
-                is_even = each.shape[1] == 1
-                products = (own.T @ own)[..., None] if is_even else own.T[:, None] * own.T
-                matrix += (products.reshape(width**2, -1) @ each.T).reshape(width, width, -1)
-                vector += own.T @ pull.T
+        for weight, residual, patterns in zip(weights, weighted, seen, strict=True):
+            if patterns.any():
+                is_even = weight.shape[1] == 1
+                products = (
+                    (patterns.T @ patterns)[..., None]
+                    if is_even
+                    else patterns.T[:, None] * patterns.T
+                )
+                matrix += (products.reshape(width**2, -1) @ weight.T).reshape(width, width, -1)
+                vector += patterns.T @ residual.T
         sizes = np.array(
             [np.broadcast_to(noise[e.size], count) for e in self.shared for _ in e.patterns]
         )
@@ -228,8 +236,10 @@ class Likelihood:
     ) -> Floats:
         """(n, p): the part of residuals that is shared error. It is a draw, or else the mean."""
         weights = [term.weights(noise)[0] for term in self._terms]
-        pulls = [each * own for each, own in zip(weights, self._rows(residuals), strict=True)]
-        matrix, vector, sizes = (a.T for a in self._system(weights, pulls, self._seen, noise))
+        weighted = [
+            weight * row for weight, row in zip(weights, self._rows(residuals), strict=True)
+        ]
+        matrix, vector, sizes = (a.T for a in self._system(weights, weighted, self._seen, noise))
         vector = vector[..., None]
         if rng is not None:
             vector = vector + np.linalg.cholesky(matrix) @ rng.standard_normal(vector.shape)
@@ -260,17 +270,19 @@ def _terms(source: Source, data_count: int) -> Iterator[_Term]:
         entries = (factors, (rows, source.members))
         return sparse.csr_array(entries, shape=(rows.max() + 1, data_count))
 
-    each = summing(np.arange(len(weights)), weights)
-    yield _Term(source, each, None)
+    singly = summing(np.arange(len(weights)), weights)
+    yield _Term(source, singly, None)
     if source.groups is None:
         return
     _, group, sizes = np.unique(source.groups, return_inverse=True, return_counts=True)
     if source.along is not None:
-        own = (group == n for n in range(len(sizes)))
+        masks = (group == n for n in range(len(sizes)))
         modes = sparse.csr_array(
-            sparse.block_diag([_modes(source.along[n], weights[n]) for n in own])
+            sparse.block_diag([_modes(source.along[n], weights[n]) for n in masks])
         )
-        yield _Term(source, modes @ each[group.argsort(kind="stable")], modes.power(2).sum(axis=1))
+        yield _Term(
+            source, modes @ singly[group.argsort(kind="stable")], modes.power(2).sum(axis=1)
+        )
     elif np.ndim(source.scale):
         yield _Term(source, summing(group, weights**2), 1.0 * np.bincount(group, weights**2))
     else:

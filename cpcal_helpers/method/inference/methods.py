@@ -11,14 +11,14 @@ import pandas as pd
 from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.common.errors import InputError
 from cpcal_helpers.common.progress import progress_bar
-from cpcal_helpers.method.inference import verdict
+from cpcal_helpers.method.inference import convergence
 from cpcal_helpers.method.inference.adaptive import AdaptiveEmulator
+from cpcal_helpers.method.inference.convergence import Check
 from cpcal_helpers.method.inference.forward import Forward
 from cpcal_helpers.method.inference.problem import Problem
 from cpcal_helpers.method.inference.score_priors import KernelPrior
 from cpcal_helpers.method.inference.smc import Draws, Sampler, sample
 from cpcal_helpers.method.inference.target import Target
-from cpcal_helpers.method.inference.verdict import Check
 from cpcal_helpers.method.models.fast import LinearModel
 from cpcal_helpers.method.models.surrogate import Surrogate, TrainingRuns
 
@@ -97,11 +97,11 @@ class Direct:
         ]
         counts = self._forward.runner.counts(self._forward.solver)
         checks = [
-            verdict.few_failures(counts.failed, counts.computed + counts.reused),
-            verdict.particles_moved(min(each.mutation_ratio[-1] for each in repeats)),
+            convergence.few_failures(counts.failed, counts.computed + counts.reused),
+            convergence.particles_moved(min(each.mutation_ratio[-1] for each in repeats)),
         ]
         if count > 1:
-            checks.append(verdict.repeats_agree([each.scores for each in repeats]))
+            checks.append(convergence.repeats_agree([each.scores for each in repeats]))
         return Stage(repeats=repeats, predict=predict, checks=checks)
 
 
@@ -132,10 +132,10 @@ class Fast:
     def __call__(self, target: Target, sampler: Sampler) -> Stage:
         linear, facts = self._linear(target)
         draws = _sample_with_bar(target.through(linear), target, sampler, self._rng, self._progress)
-        checks = [verdict.particles_moved(draws.mutation_ratio[-1])]
-        if own := facts.get("surrogate"):
-            log.info(f"The surrogate is off by {own['test_rmse']:.3g} (rms) on its test runs.")
-            checks.insert(0, verdict.few_failures(own["failed_runs"], own["runs"]))
+        checks = [convergence.particles_moved(draws.mutation_ratio[-1])]
+        if figures := facts.get("surrogate"):
+            log.info(f"The surrogate is off by {figures['test_rmse']:.3g} (rms) on its test runs.")
+            checks.insert(0, convergence.few_failures(figures["failed_runs"], figures["runs"]))
         return Stage(repeats=[draws], predict=linear, checks=checks, facts=facts)
 
     def _linear(self, target: Target) -> tuple[LinearModel, dict[str, Any]]:

@@ -1,4 +1,4 @@
-"""How far a model may be from what it stands for, by its siblings; and what scatter does to it."""
+"""A model's sampling error, from other realisations of it; and its sensitivity to scatter."""
 
 import logging
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from cpcal_helpers.method.runs.content import fingerprint
 from cpcal_helpers.method.runs.interface import Solver
 from cpcal_helpers.method.runs.runner import Runner
 
-# A pattern below this share of the peak is below any noise. Each one slows the likelihood.
+# A pattern below this fraction of the peak is below any noise. Each one slows the likelihood.
 _NEGLIGIBLE = 1e-4
 _MOST_PATTERNS = 12
 _STRONGER = 0.02
@@ -55,9 +55,9 @@ def has_model_errors(problem: Problem) -> bool:
 
 def model_errors(problem: Problem, scores: Floats, runner: Runner) -> ModelErrors:
     """At (inputs,) scores."""
-    calibrated = {name: own.item() for name, own in problem.inputs.values(scores[None]).items()}
+    calibrated = {name: value.item() for name, value in problem.inputs.values(scores[None]).items()}
     values = {name: (problem.numbers | calibrated)[name] for name in problem.model_names}
-    models, factors = problem.model.siblings(values)
+    models, factors = problem.model.realisations(values)
     solvers = [each.solver(problem.model_names, problem.shapes) for each in models]
 
     def observed(result: Floats, vector: Floats) -> Floats:
@@ -65,20 +65,26 @@ def model_errors(problem: Problem, scores: Floats, runner: Runner) -> ModelError
         named = dict(zip(values, vector[:-1], strict=True))
         return problem.flattened(models[n].outputs(solvers[n], result, named))
 
-    # The last sibling is the slowest, and so starts first.
+    # The last realisation is the slowest, and so starts first.
     vectors = [[*values.values(), n] for n in reversed(range(len(models)))]
     stronger = problem.model.stronger(values, _STRONGER) or values
     several = _Several(solvers)
     vectors.append([*(stronger[name] for name in values), 0])
-    solved = runner.run(several, np.array(vectors), select=observed, label="Other cells")
-    strong, own, *others = reversed(solved)
-    if own is None or strong is None or 4 * sum(each is None for each in others) > len(others):
+    solved = runner.run(several, np.array(vectors), select=observed, label="Realisations")
+    strengthened, base, *others = reversed(solved)
+    if (
+        base is None
+        or strengthened is None
+        or 4 * sum(each is None for each in others) > len(others)
+    ):
         raise AllFailedError("the solves that measure the cell's error or the scatter failed")
-    gaps = [f * (each - own) for f, each in zip(factors, others, strict=True) if each is not None]
+    gaps = [f * (each - base) for f, each in zip(factors, others, strict=True) if each is not None]
     cell = (
-        _leading(problem, np.sqrt(len(others) / len(gaps)) * np.array(gaps), own) if gaps else None
+        _leading(problem, np.sqrt(len(others) / len(gaps)) * np.array(gaps), base) if gaps else None
     )
-    return ModelErrors(cell, None if stronger is values else (strong - own) / _STRONGER, several)
+    return ModelErrors(
+        cell, None if stronger is values else (strengthened - base) / _STRONGER, several
+    )
 
 
 def _leading(problem: Problem, gaps: Floats, outputs: Floats) -> Floats:
@@ -90,5 +96,7 @@ def _leading(problem: Problem, gaps: Floats, outputs: Floats) -> Floats:
     mixtures, lengths, _ = np.linalg.svd(gaps / peaks, full_matrices=False)
     count = (lengths > _NEGLIGIBLE * np.sqrt(np.isfinite(peaks).sum())).sum()
     largest = np.linalg.norm(gaps / peaks, axis=0).max()
-    log.info(f"The cell's own error is up to {largest:.2%} of the peak (one standard deviation).")
+    log.info(
+        f"The cell's sampling error is up to {largest:.2%} of the peak (one standard deviation)."
+    )
     return mixtures.T[: np.clip(count, 1, _MOST_PATTERNS)] @ gaps * np.isfinite(peaks)

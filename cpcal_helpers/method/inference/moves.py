@@ -1,9 +1,9 @@
 """Metropolis moves that follow a curved ridge.
 
 The ridge is straightened, and a Gaussian mixture q is fitted to the particles there. A particle
-then either jumps to a fresh draw from q, or takes a Crank-Nicolson step within one of the
-components near it. Both proposals are reversible with respect to q, so one acceptance ratio serves:
-π(new) q(old) / (π(old) q(new)).
+then either jumps to a fresh draw from q (an independence proposal), or takes a preconditioned
+Crank-Nicolson step within a component. Both proposals are reversible with respect to q, so one
+acceptance ratio serves: π(new) q(old) / (π(old) q(new)).
 The jumps carry particles from one end of a ridge to the other; the steps work where q fits badly.
 
 Points are (d, n) here: NumPy is several times faster along the long axis.
@@ -30,7 +30,7 @@ FEW_POINTS = 250
 EM_ROUNDS = 2
 K_MEANS_ROUNDS = 5
 BORROWED_POINTS = 4
-JUMP_SHARE = 0.7
+JUMP_FRACTION = 0.7
 WANTED_STEP_ACCEPTANCE = 0.5
 
 
@@ -47,11 +47,11 @@ class Mixture:
         covariance += np.diag((dim / distinct) ** 3 * covariance.diagonal() + 1e-12)
 
         components = min(distinct // (POINTS_PER_DIMENSION * dim), MAX_COMPONENTS)
-        shares = _clusters(points, components, rng)
+        responsibilities = _clusters(points, components, rng)
         for _ in range(EM_ROUNDS):
-            self._set(*_moments(points, shares, covariance))
-            shares = self.density(points)[1]
-        weights, means, covariances = _moments(points, shares, covariance)
+            self._set(*_moments(points, responsibilities, covariance))
+            responsibilities = self.density(points)[1]
+        weights, means, covariances = _moments(points, responsibilities, covariance)
         most = MOST_WIDENING if count < FEW_POINTS else WIDENING
         widening = min(max(1 + 2.5 * dim / distinct, WIDENING), most)
         self._set(
@@ -69,7 +69,7 @@ class Mixture:
         self._log_heights = np.log(weights) - np.log(self._factors.diagonal(0, 1, 2)).sum(axis=1)
 
     def density(self, points: Floats) -> tuple[Floats, Floats]:
-        """The (n,) log density less a constant, and the (components, n) shares of it."""
+        """The (n,) log density less a constant, and the (components, n) responsibilities."""
         white = self._inverses @ points
         white -= self._white_means
         parts = self._log_heights[:, None] - np.einsum("kdn,kdn->kn", white, white) / 2
@@ -79,10 +79,15 @@ class Mixture:
         return largest + np.log(total), parts / total
 
     def propose(
-        self, points: Floats, shares: Floats, jump: Mask, step: float, rng: np.random.Generator
+        self,
+        points: Floats,
+        responsibilities: Floats,
+        jump: Mask,
+        step: float,
+        rng: np.random.Generator,
     ) -> Floats:
         """New points. `step` runs from 0 (stay) to 1 (forget)."""
-        chosen = _pick(np.where(jump, self._weights[:, None], shares), rng)
+        chosen = _pick(np.where(jump, self._weights[:, None], responsibilities), rng)
         size = np.where(jump, 1.0, step)
         centres = self._means.T[:, chosen]
         noise = np.einsum("nij,jn->in", self._factors[chosen], rng.standard_normal(points.shape))
@@ -98,8 +103,8 @@ def _clusters(points: Floats, count: int, rng: np.random.Generator) -> Floats:
     gaps = np.ones(points.shape[1])
     for n, chance in enumerate(rng.random(max(count, 1))):
         seeds.append(points[:, gaps.cumsum().searchsorted(chance * gaps.sum() * (1 - 1e-9))])
-        own = np.square(points - seeds[-1][:, None]).sum(axis=0)
-        gaps = np.minimum(gaps, own) if n else own
+        squares = np.square(points - seeds[-1][:, None]).sum(axis=0)
+        gaps = np.minimum(gaps, squares) if n else squares
     centres = np.array(seeds)
     for _ in range(K_MEANS_ROUNDS):
         distances = np.square(centres).sum(axis=1, keepdims=True) / 2 - centres @ points
@@ -109,16 +114,18 @@ def _clusters(points: Floats, count: int, rng: np.random.Generator) -> Floats:
     return members
 
 
-def _moments(points: Floats, shares: Floats, overall: Floats) -> tuple[Floats, Floats, Floats]:
+def _moments(
+    points: Floats, responsibilities: Floats, overall: Floats
+) -> tuple[Floats, Floats, Floats]:
     """The weights, means and covariances of components, given (components, n) memberships.
 
     A component with few points leans on the others' covariance, and all on the `overall` one.
     """
     dim, count = points.shape
-    counts = shares.sum(axis=1) + 1e-9
-    means = shares @ points.T / counts[:, None]
+    counts = responsibilities.sum(axis=1) + 1e-9
+    means = responsibilities @ points.T / counts[:, None]
     offsets = points - means[:, :, None]
-    scatter = (shares[:, None] * offsets) @ offsets.swapaxes(1, 2)
+    scatter = (responsibilities[:, None] * offsets) @ offsets.swapaxes(1, 2)
     usual = (scatter.sum(axis=0) + overall * dim) / count
     covariances = (scatter + BORROWED_POINTS * usual) / (counts + BORROWED_POINTS)[:, None, None]
     return counts / counts.sum(), means, covariances
@@ -139,8 +146,8 @@ class _Half:
 
     def propose(self, jump: Mask, step: float, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """New (n, d) scores, and log q(old) − log q(new)."""
-        straight, log_density, shares = self._now
-        new = self._mixture.propose(straight, shares, jump, step, rng)
+        straight, log_density, responsibilities = self._now
+        new = self._mixture.propose(straight, responsibilities, jump, step, rng)
         self._next = new, *self._mixture.density(new)
         return self._mixture.straightening.inverse(new).T, log_density - self._next[1]
 
@@ -182,7 +189,7 @@ class MixtureMCMC(VectorMCMC):
         log_target = self._log_target(inputs, log_likes)
         self.log_weights = []
         for _ in range(num_samples):
-            jump = self.rng.random(len(inputs)) < JUMP_SHARE
+            jump = self.rng.random(len(inputs)) < JUMP_FRACTION
             proposals = [half.propose(jump[rows], self.step, self.rng) for rows, half in halves]
             new, correction = map(np.concatenate, zip(*proposals, strict=True))
             new_likes = self.evaluate_log_likelihood(new)

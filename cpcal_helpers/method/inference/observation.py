@@ -33,7 +33,7 @@ class Observation:
         unit: for figures and messages.
         along: each datum's place on its group's curve, in correlation lengths. The discrepancy is
             then a smooth function along that curve, and no constant.
-        scatter: that of a factor which each group has on its values, as a share. In a study the
+        scatter: that of a factor which each group has on its values, as a fraction. In a study the
             groups are the labels' experiments, and the factor is on the initial slip resistance.
         offset: that of a constant which each group has besides a smooth discrepancy: a number or
             a name. It is for a few dozen groups at most.

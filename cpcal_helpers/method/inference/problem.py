@@ -64,14 +64,16 @@ class Problem:
         if not isinstance(self.model, Model):
             object.__setattr__(self, "model", FunctionModel(self.model))
         listed = self.observations if isinstance(self.observations, list | tuple) else []
-        if not listed or not all(isinstance(each, Observation) for each in listed):
+        if not listed or not all(isinstance(observed, Observation) for observed in listed):
             raise InputError("observations: expected a list of one or more Observation")
         if not isinstance(self.priors, Mapping | KernelDensityPrior):
             raise InputError("priors: expected a dict with a distribution for each parameter")
         self._check_parameters()
-        for each in self.observations:
-            if each.measured.shape != self.shapes[each.name]:
-                raise InputError(f"observations: expected all of '{each.name}' to have one shape")
+        for observed in self.observations:
+            if observed.measured.shape != self.shapes[observed.name]:
+                raise InputError(
+                    f"observations: expected all of '{observed.name}' to have one shape"
+                )
         for name in set(self.stage_one or ()) - self.shapes.keys():
             raise InputError(
                 f"stage_one: '{name}' is not observed; {suggestion(name, self.shapes)}"
@@ -159,32 +161,36 @@ class Problem:
     def target(self, only: Collection[str] | None = None) -> Target:
         """The density to sample, given all observations or `only` those of some names."""
         chosen = [
-            n for n, each in enumerate(self.observations) if only is None or each.name in only
+            n
+            for n, observed in enumerate(self.observations)
+            if only is None or observed.name in only
         ]
         stated: dict[str, float | Prior] = {**self.numbers, **self.marginals}
         sources = list[Source]()
         shared = list[Shared]()
         for n in chosen:
-            each = self.observations[n]
+            observed = self.observations[n]
             names = self._noise_of(n, stated)
-            sources += self._sources(each, self.places[n], names)
-            if each.scatter is not None:
-                patterns = self._by_group(n, each.specimens, each.measured.ravel())
+            sources += self._sources(observed, self.places[n], names)
+            if observed.scatter is not None:
+                patterns = self._by_group(n, observed.specimens, observed.measured.ravel())
                 shared.append(Shared("scatter", names["scatter"], patterns))
-            if each.offset is not None:
+            if observed.offset is not None:
                 groups = (
-                    np.zeros(each.measured.size) if each.groups is None else each.flat("groups")
+                    np.zeros(observed.measured.size)
+                    if observed.groups is None
+                    else observed.flat("groups")
                 )
                 shared.append(Shared("offset", names["offset"], self._by_group(n, groups, 1.0)))
         used = {name for s in sources for name in (s.sigma, s.offset)} | {e.size for e in shared}
-        priors = {n: each for n, each in stated.items() if isinstance(each, Prior) and n in used}
+        priors = {n: size for n, size in stated.items() if isinstance(size, Prior) and n in used}
         space = Space({**self.inputs.priors, **priors})
         return Target(
             space=space,
             inputs=len(self.inputs.names),
             prior=self._joint_prior(space),
             likelihood=Likelihood(self.table["measured"].to_numpy(), sources, shared),
-            fixed={name: each for name, each in stated.items() if not isinstance(each, Prior)},
+            fixed={name: size for name, size in stated.items() if not isinstance(size, Prior)},
         )
 
     def _by_group(self, n: int, labels: Any, values: Floats | float) -> Floats:
@@ -207,21 +213,25 @@ class Problem:
         return names
 
     @staticmethod
-    def _sources(each: Observation, places: Integers, names: dict[str, Any]) -> Iterator[Source]:
-        freedom = each.flat("freedom")
-        is_even = each.scale is None and not np.ndim(each.sigma)
-        scale = np.ones(len(places)) if each.scale is None else each.flat("scale")
-        scale = scale * each.flat("sigma") if np.ndim(each.sigma) else scale
+    def _sources(
+        observed: Observation, places: Integers, names: dict[str, Any]
+    ) -> Iterator[Source]:
+        freedom = observed.flat("freedom")
+        is_even = observed.scale is None and not np.ndim(observed.sigma)
+        scale = np.ones(len(places)) if observed.scale is None else observed.flat("scale")
+        scale = scale * observed.flat("sigma") if np.ndim(observed.sigma) else scale
         for value in np.unique(freedom)[::-1]:
-            own = freedom == value
-            groups = np.zeros(own.size, int) if each.groups is None else each.flat("groups")
+            chosen = freedom == value
+            groups = (
+                np.zeros(chosen.size, int) if observed.groups is None else observed.flat("groups")
+            )
             yield Source(
-                members=places[own],
+                members=places[chosen],
                 sigma=names["sigma"],
-                scale=1.0 if is_even else scale[own],
+                scale=1.0 if is_even else scale[chosen],
                 offset=names["discrepancy"],
-                groups=groups[own] if names["discrepancy"] else None,
-                along=None if each.along is None else each.flat("along")[own],
+                groups=groups[chosen] if names["discrepancy"] else None,
+                along=None if observed.along is None else observed.flat("along")[chosen],
                 freedom=float(value),
             )
 

@@ -1,4 +1,4 @@
-"""Sequential Monte Carlo by SMCPy's adaptive sampler, on normal scores."""
+"""Sequential Monte Carlo with adaptive tempering, by SMCPy's sampler, on normal scores."""
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -29,7 +29,7 @@ class Sampler:
 
     Attributes:
         moves: Metropolis moves of each particle per step.
-        target_ess: the effective sample size after each step, as a share of the particles.
+        target_ess: the effective sample size after each step, as a fraction of the particles.
         final_rounds: further rounds of moves at the end. They fill the tails, which lag behind φ.
     """
 
@@ -48,7 +48,7 @@ class Draws:
         log_likelihood: (n,).
         tempered: draws from prior × likelihood^φ, for each φ that was asked for.
         phi: the exponent after each step.
-        mutation_ratio: the share of the particles that moved in each step.
+        mutation_ratio: the fraction of the particles that moved in each step.
         log_evidence: by importance sampling, from the jumps of the last moves. The product of the
             steps' weights would scatter by 1 on a long ridge.
         evidence_error: its standard error.

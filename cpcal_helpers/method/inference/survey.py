@@ -24,8 +24,10 @@ class Survey(NamedTuple):
 
 
 def survey(problem: Problem, runner: Runner, cloud: Floats, *, cheap: int, fine: int) -> Survey:
-    """From so many runs of the cheapest twin and of the model, at (n, inputs) scores."""
-    levels = [Forward(problem, each, runner) for each in (*problem.model.twins, problem.model)]
+    """From so many runs of the cheapest level and of the model, at (n, inputs) scores."""
+    levels = [
+        Forward(problem, each, runner) for each in (*problem.model.low_fidelity, problem.model)
+    ]
     counts = [*(max(cheap, fine), 2 * fine)[: len(levels) - 1], fine]
     features = levels[-1].features(cloud)
     centre = np.linalg.norm(features - features.mean(axis=0), axis=1).argmin(keepdims=True)

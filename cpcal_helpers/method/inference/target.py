@@ -57,8 +57,8 @@ class Target:
 
     def noise(self, scores: Floats) -> Noise:
         """The noise parameters of (n, dim) points."""
-        own = Space(dict(list(self.space.priors.items())[self.inputs :]))
-        return {**self.fixed, **own.values(scores[:, self.inputs :])}
+        space = Space(dict(list(self.space.priors.items())[self.inputs :]))
+        return {**self.fixed, **space.values(scores[:, self.inputs :])}
 
     def log_likelihood(self, scores: Floats, outputs: Floats) -> Floats:
         """(n,), for points whose (n, data) outputs are known."""
@@ -71,8 +71,8 @@ class Target:
             model.weights(points[:, : self.inputs]), self.noise(points)
         )
 
-    def felt(self, scores: Floats, changes: Floats) -> Floats:
-        """(n,): the share of (n, data) changes that no smooth error explains, near these points."""
+    def whitened_fraction(self, scores: Floats, changes: Floats) -> Floats:
+        """(n,): the whitened norm of (n, data) changes, over their norm under white noise alone."""
         is_smooth = any(source.along is not None for source in self.likelihood.sources)
         if not len(scores) or not (is_smooth or self.likelihood.shared):
             return np.ones(len(changes))
@@ -89,12 +89,12 @@ class Target:
         places = np.arange(len(self.likelihood.data)) if places is None else places
         spread = np.zeros((count, len(places)))
         for source in self.likelihood.sources:
-            _, here, own = np.intersect1d(places, source.members, True, True)
+            _, here, within = np.intersect1d(places, source.members, True, True)
             sizes = noise[source.sigma], noise[source.offset] if source.offset else 0
             sigma, offset = (np.reshape(size, (-1, 1)) for size in sizes)
-            scale = np.broadcast_to(source.scale, source.members.shape)[own]
+            scale = np.broadcast_to(source.scale, source.members.shape)[within]
             spread[:, here] = np.hypot(sigma * scale, offset) * np.sqrt(source.freedom)
         for _, size, patterns in self.likelihood.shared:
-            own = np.reshape(noise[size], (-1, 1)) * np.linalg.norm(patterns[:, places], axis=0)
-            spread = np.hypot(spread, own)
+            norms = np.linalg.norm(patterns[:, places], axis=0)
+            spread = np.hypot(spread, np.reshape(noise[size], (-1, 1)) * norms)
         return spread

@@ -1,7 +1,7 @@
-"""The emulator: a Gaussian process of a coarse model, plus one of what each finer one adds.
+"""A multi-fidelity emulator: Gaussian processes of a coarse model and of each finer one's excess.
 
 Each process has one kernel for all principal components, so it is fitted to the 2-norm of the error
-over all data, which is what the likelihood feels. But early and late points of a curve follow
+over all data, which is what the likelihood measures. But early and late points of a curve follow
 different inputs, and one kernel must resolve them all at once. The outputs can therefore be divided
 into parts with their own processes, which need fewer runs and more time.
 """
@@ -16,11 +16,13 @@ from cpcal_helpers.method.models.fast import LinearModel, Runs
 from cpcal_helpers.method.models.gaussian_process import Process
 
 Features = Callable[[Floats], Floats]  # (n, d) normal scores → (n, k) inputs of unit spread
-Felt = Callable[[Floats], Floats]  # (n, p) changes → the (n,) shares of them that the data can see
+Whitened = Callable[
+    [Floats], Floats
+]  # (n, p) changes → the (n,) shares of them that the data can see
 
-# A run is trusted to within this share of its distance from the posterior, as the data see it. Far
-# runs then guide the emulator without bending it where it must be exact.
-FAR_SLACK = 2e-3
+# A run is trusted to within this fraction of its distance from the posterior, as the data see it.
+# Far runs then guide the emulator without bending it where it must be exact.
+FAR_NUGGET = 2e-3
 # The Gaussian kernel fails worse than Matérn's, so its square error must be so many times smaller.
 _CLEARLY = 4
 # Each part brings components of its own, which are as long as all outputs.
@@ -30,7 +32,7 @@ _OF_BASE = np.log([[10, 1e-2, 1e6], [1e-5, 1e-11, 1e-1], [10, 0.3, 1000]])
 _OF_CORRECTION = np.log([[100, 1e-2, 1e7], [1e-4, 1e-9, 1]])
 
 
-class Part(NamedTuple):
+class OutputGroup(NamedTuple):
     """Outputs that share their kernels.
 
     `kernels` has, for each level of the last fit, a row for Matérn's kernel and one for the
@@ -51,13 +53,13 @@ class Emulator:
     def __init__(self, features: Features, scale: Floats) -> None:
         self._features = features
         self._scale = scale
-        self.parts = [Part(np.arange(len(scale)), [])]
+        self.parts = [OutputGroup(np.arange(len(scale)), [])]
 
     def divide(self, outputs: Floats) -> None:
         """Halve each part, so that those of these (n, p) outputs that vary alike stay together."""
         if len(self._scale) <= _MOST_TO_DIVIDE:
             self.parts = [
-                Part(part.columns[half], list(part.kernels))
+                OutputGroup(part.columns[half], list(part.kernels))
                 for part in self.parts
                 for half in _halves(outputs[:, part.columns])
             ]
@@ -66,7 +68,7 @@ class Emulator:
         self,
         levels: Sequence[Runs],
         focus: Floats | None = None,
-        felt: Felt | None = None,
+        whitened: Whitened | None = None,
         *,
         tune: bool = True,
     ) -> LinearModel:
@@ -80,7 +82,7 @@ class Emulator:
         placed = [
             (part.columns, process)
             for part in self.parts
-            for process in self._processes(part, runs, near, felt, tune=tune)
+            for process in self._processes(part, runs, near, whitened, tune=tune)
         ]
         origin = np.zeros(len(self._scale))
         for columns, process in placed:
@@ -96,10 +98,10 @@ class Emulator:
 
     def _processes(
         self,
-        part: Part,
+        part: OutputGroup,
         runs: Sequence[tuple[Floats, Floats]],
         near: Integers,
-        felt: Felt | None,
+        whitened: Whitened | None,
         *,
         tune: bool,
     ) -> list[Process]:
@@ -113,9 +115,9 @@ class Emulator:
             for each in processes:
                 cheaper += each.origin + each.weights(inputs) @ each.basis
             gaps = _gaps(cheaper if n else outputs, centres)
-            slack = FAR_SLACK * np.linalg.norm(gaps, axis=1)
-            slack *= felt(self._whole(gaps, part.columns)) if felt else 1
-            process = Process(inputs, outputs - cheaper, slack)
+            nugget = FAR_NUGGET * np.linalg.norm(gaps, axis=1)
+            nugget *= whitened(self._whole(gaps, part.columns)) if whitened else 1
+            process = Process(inputs, outputs - cheaper, nugget)
             if tune:
                 starts = {g: _start(kernels, n, inputs.shape[1], g) for g in (False, True)}
                 both = [np.append(*process.tuned(*start, g)) for g, start in starts.items()]

@@ -1,4 +1,4 @@
-"""Models that answer for thousands of particles at once: a surrogate, or a fitted emulator."""
+"""Models that predict for thousands of particles at once: a surrogate, or a fitted emulator."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping

@@ -130,7 +130,7 @@ class FunctionSolver(Solver):
             listed = ", ".join(f"{name} = {value:g}" for name, value in named.items())
             raise CpcalError(
                 f"the model raised {type(error).__name__}: {error} ({Path(file).name}, "
-                f"line {where.lineno}) when given {listed}. If it has no answer there, raise "
+                f"line {where.lineno}) when given {listed}. If it has no solution there, raise "
                 "ConvergenceError or return NaN, which counts as a failed run"
             ) from error
         return np.concatenate(list(checked(outputs, self.shapes).values()))

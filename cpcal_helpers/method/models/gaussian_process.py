@@ -1,4 +1,4 @@
-"""A Gaussian process on principal components, with one kernel for all of them.
+"""Gaussian process regression on principal components, with one kernel for all of them.
 
     k(x, x′) = signal × c(r) + noise × δ,        r² = Σ ((x − x′) / lengths)²
 
@@ -31,13 +31,13 @@ _ROWS_AT_ONCE = 256  # whose table of correlations stays in the cache
 
 
 class Process:
-    """Of (n, p) outputs at (n, k) inputs. `slack` is the error allowed at each run, as a 2-norm.
+    """Of (n, p) outputs at (n, k) inputs. `nugget` is the error allowed at each run, as a 2-norm.
 
     A kernel is given by its logarithms: of the signal, the noise, and the k lengths. It
     `is_gaussian`, or else Matérn's.
     """
 
-    def __init__(self, inputs: Floats, outputs: Floats, slack: Floats) -> None:
+    def __init__(self, inputs: Floats, outputs: Floats, nugget: Floats) -> None:
         self._inputs = inputs
         self.origin = outputs.mean(axis=0)
         self.basis = np.linalg.svd(outputs - self.origin, full_matrices=False)[2][:MAX_COMPONENTS]
@@ -45,7 +45,7 @@ class Process:
         size = max(np.sqrt(np.mean(np.square(self._targets).sum(axis=1))), 1e-12)  # 0 for one run
         leading = self._targets[:, :TUNING_COMPONENTS]
         self._leading = leading / size * np.sqrt(leading.shape[1])
-        self._slack = slack / size
+        self._nugget = nugget / size
 
     def tuned(self, start: Floats, bounds: Floats, is_gaussian: bool) -> tuple[Floats, float]:
         """The kernel of the greatest marginal likelihood within (2 + k, 2) bounds, and its miss."""
@@ -61,13 +61,13 @@ class Process:
         return found.x, self._miss(found.x, is_gaussian)
 
     def _miss(self, logs: Floats, is_gaussian: bool) -> float:
-        """The mean square error at runs that are left out in turn, over what is allowed there.
+        """The mean square leave-one-out error, in units of each run's nugget.
 
         The likelihood would judge a kernel by the far runs as much as by those that matter.
         """
         inverse = _inverse(self._factored(logs, is_gaussian)[1])
         errors = np.linalg.norm(inverse @ self._targets, axis=1) / inverse.diagonal()
-        return float(np.mean(np.square(errors / (self._slack + np.median(self._slack) + 1e-9))))
+        return float(np.mean(np.square(errors / (self._nugget + np.median(self._nugget) + 1e-9))))
 
     def solve(self, logs: Floats, is_gaussian: bool) -> None:
         """Make `weights` ready, for this kernel."""
@@ -92,25 +92,27 @@ class Process:
         scaled = self._inputs / np.exp(logs[2:])
         signal = math.exp(logs[0]) * _correlations(scaled, scaled.T.copy(), is_gaussian)
         for jitter in JITTERS:
-            whole = signal + np.diag(self._slack**2 + math.exp(logs[1]) + jitter)
+            whole = signal + np.diag(self._nugget**2 + math.exp(logs[1]) + jitter)
             with suppress(LinAlgError):
                 return signal, cho_factor(whole, lower=True, check_finite=False)[0]
         raise LinAlgError("the emulator's kernel is not positive definite")
 
     def _cost(self, logs: Floats, is_gaussian: bool) -> tuple[float, Floats]:
-        """Minus the log marginal likelihood, less a constant, and its gradient."""
+        """The negative log marginal likelihood and its gradient (Rasmussen and Williams, 5.9)."""
         signal, factor = self._factored(logs, is_gaussian)
         count = self._leading.shape[1]
         solved = cho_solve((factor, True), self._leading, check_finite=False)
         value = np.vdot(solved, self._leading) / 2 + count * np.log(factor.diagonal()).sum()
-        excess = count * _inverse(factor) - solved @ solved.T
+        sensitivity = count * _inverse(factor) - solved @ solved.T
         scaled = (self._inputs - self._inputs.mean(axis=0)) / np.exp(logs[2:])
-        felt = excess * signal
+        weighted_kernel = sensitivity * signal
         if not is_gaussian:
             s = np.sqrt(5) * cdist(scaled, scaled)
-            felt *= 5 * (1 + s) / (3 + s * (3 + s))
-        of_lengths = felt.sum(axis=0) @ scaled**2 - (scaled * (felt @ scaled)).sum(axis=0)
-        of_sizes = np.vdot(excess, signal) / 2, excess.trace() * math.exp(logs[1]) / 2
+            weighted_kernel *= 5 * (1 + s) / (3 + s * (3 + s))
+        of_lengths = weighted_kernel.sum(axis=0) @ scaled**2 - (
+            scaled * (weighted_kernel @ scaled)
+        ).sum(axis=0)
+        of_sizes = np.vdot(sensitivity, signal) / 2, sensitivity.trace() * math.exp(logs[1]) / 2
         return float(value), np.concatenate([of_sizes, of_lengths])
 
 
@@ -131,10 +133,10 @@ def _correlate(table: Floats, points: Floats, centres: Floats, is_gaussian: bool
     for i in range(len(points)):
         row = table[i]
         for axis in range(len(centres)):
-            own = points[i, axis]
+            coordinate = points[i, axis]
             others = centres[axis]
             for j in range(len(row)):
-                row[j] += (own - others[j]) ** 2
+                row[j] += (coordinate - others[j]) ** 2
         if is_gaussian:
             for j in range(len(row)):
                 row[j] = _exp(larger(-row[j] / 2, -300.0))

@@ -28,7 +28,7 @@ class Model(ABC):
     parameters: Sequence[str] | None = None
     #: Values of the parameters that need no prior.
     fixed: Mapping[str, float] = {}
-    #: The outputs whose error its `siblings` measure.
+    #: The outputs whose error its `realisations` measure.
     uncertain: Collection[str] = ()
 
     @abstractmethod
@@ -48,27 +48,27 @@ class Model(ABC):
 
     @property
     def coarse(self) -> "Model | None":
-        """A cheaper twin with the same outputs, which lets the emulator be multi-fidelity."""
+        """A low-fidelity model with the same outputs, which lets the emulator be multi-fidelity."""
         return None
 
     @property
-    def twins(self) -> "list[Model]":
+    def low_fidelity(self) -> "list[Model]":
         """The cheaper models, the cheapest first."""
-        return [twin for twin in (self.coarse and self.coarse.coarse, self.coarse) if twin]
+        return [model for model in (self.coarse and self.coarse.coarse, self.coarse) if model]
 
     def near(self, candidates: Sequence[Mapping[str, float]]) -> "Model":
         """A model that is as exact near these values. It may be cheaper, and less exact afar."""
         return self
 
-    def siblings(self, values: Mapping[str, float]) -> "tuple[list[Model], list[float]]":
+    def realisations(self, values: Mapping[str, float]) -> "tuple[list[Model], list[float]]":
         """This model and then others, all fit for these values; and a factor for each other one.
 
         Each difference from the first, times its factor, is one independent part of the error.
         """
         return [self], []
 
-    def stronger(self, values: Mapping[str, float], share: float) -> Mapping[str, float] | None:
-        """The values of a specimen that is stronger by a share, if the model knows of such."""
+    def stronger(self, values: Mapping[str, float], fraction: float) -> Mapping[str, float] | None:
+        """The values of a specimen that is stronger by a fraction, if the model knows of such."""
         return None
 
     def plates(self) -> "list[Plate]":

@@ -26,7 +26,7 @@ from cpcal_helpers.method.models.fast import FastModel, LinearModel, Runs
 from cpcal_helpers.method.runs.content import is_library
 
 KEPT_VARIANCE = 0.999
-TEST_SHARE = 0.1
+TEST_FRACTION = 0.1
 _BATCH = 200  # scikit-learn's default
 _LEAST_BATCHES = 4  # so that a small design gets about as many updates as the published one
 
@@ -130,7 +130,7 @@ class TrainingRuns:
             raise CpcalError(
                 f"only {len(runs)} of {count} training runs succeeded; narrow the priors"
             )
-        split = round(len(runs) * (1 - TEST_SHARE))
+        split = round(len(runs) * (1 - TEST_FRACTION))
         return runs[:split], runs[split:]
 
     def content(self) -> Any:

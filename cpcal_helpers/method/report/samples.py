@@ -15,7 +15,7 @@ from cpcal_helpers.common.arrays import Floats
 
 _MOST_DOTS = 1500  # more only blacken a panel
 _STEPS = (1, 2, 2.5, 4, 5, 10)  # between ticks: enough choice to find two or three in any range
-_CELL = 0.92  # the share of its place that a panel of the pair plot fills
+_CELL = 0.92  # the fraction of its place that a panel of the pair plot fills
 
 
 def marginals(

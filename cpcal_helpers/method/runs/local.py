@@ -57,7 +57,7 @@ class LocalPool(Pool):
 
 
 class _Child:
-    """A worker process, and the thread that waits for its answers."""
+    """A worker process, and the thread that waits for its replies."""
 
     def __init__(self) -> None:
         self._process = subprocess.Popen(
@@ -69,7 +69,7 @@ class _Child:
         )
         assert self._process.stdin and self._process.stdout
         self._requests = self._process.stdin
-        self._answers = self._process.stdout
+        self._replies = self._process.stdout
         self._courier = ThreadPoolExecutor(1)
         self._courier.submit(self._await_ready)
 
@@ -84,13 +84,13 @@ class _Child:
         self._process.kill()
         self._process.wait()
         self._courier.shutdown(cancel_futures=True)
-        self._answers.close()
+        self._replies.close()
         with suppress(OSError):
             self._requests.close()
 
     def _await_ready(self) -> None:
         """Skip whatever a site's start-up files printed before the worker took over its pipes."""
-        for line in self._answers:
+        for line in self._replies:
             if line.endswith(_READY):
                 return
 
@@ -98,7 +98,7 @@ class _Child:
         try:
             pickle.dump(message, self._requests)
             self._requests.flush()
-            reply: bytes = pickle.load(self._answers)
+            reply: bytes = pickle.load(self._replies)
         except (OSError, EOFError, pickle.UnpicklingError):
             status = self._process.wait()
             how = f"signal {-status}" if status < 0 else f"exit status {status}"
@@ -110,17 +110,17 @@ def _serve() -> None:
     """The life of a worker."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Windows has no sessions to keep Ctrl-C away.
     requests = os.fdopen(os.dup(0), "rb")
-    answers = os.fdopen(os.dup(1), "wb")
+    replies = os.fdopen(os.dup(1), "wb")
     # What a task reads or prints must not get into the pipes.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
     inbox: SimpleQueue[bytes] = SimpleQueue()
     Thread(target=_listen, args=(requests, inbox), daemon=True).start()
     try:
-        answers.write(_READY)
+        replies.write(_READY)
         while True:
-            answers.flush()
-            pickle.dump(answer(inbox.get()), answers)
+            replies.flush()
+            pickle.dump(answer(inbox.get()), replies)
     finally:
         os._exit(1)  # An orderly exit would stumble over the listener, which is still reading.
 

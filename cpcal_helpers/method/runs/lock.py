@@ -49,12 +49,12 @@ def _has_locks(folder: Path) -> bool:
 def _marked(private: Path) -> Iterator[None]:
     """Each writer leaves its name, and then looks for others. Of two at once, neither may go on."""
     host = socket.gethostname()
-    own = private / f"writer@{host}@{os.getpid()}@{psutil.Process().create_time():.0f}"
-    if own.exists():
+    our_mark = private / f"writer@{host}@{os.getpid()}@{psutil.Process().create_time():.0f}"
+    if our_mark.exists():
         raise InputError(f"{private.parent}: {_BUSY}")
-    own.touch()
+    our_mark.touch()
     try:
-        for mark in set(private.glob("writer@*@[0-9]*@[0-9]*")) - {own}:
+        for mark in set(private.glob("writer@*@[0-9]*@[0-9]*")) - {our_mark}:
             _, where, pid, started = mark.name.rsplit("@", 3)
             if where != host:
                 raise InputError(
@@ -67,4 +67,4 @@ def _marked(private: Path) -> Iterator[None]:
             mark.unlink(missing_ok=True)
         yield
     finally:
-        own.unlink(missing_ok=True)
+        our_mark.unlink(missing_ok=True)

@@ -62,8 +62,8 @@ class Carried:
         self.draws = draws
         self.problem = Problem(
             model,
-            [Observation(name, own, sigma=1.0, labels=labels) for name, own, labels in outputs],
-            priors={name: _round(own.to_numpy()) for name, own in draws.items()},
+            [Observation(name, data, sigma=1.0, labels=labels) for name, data, labels in outputs],
+            priors={name: _round(data.to_numpy()) for name, data in draws.items()},
             fixed={name: values[name] for name in names if name not in draws},
         )
 
@@ -73,7 +73,7 @@ class Carried:
         inputs = max(self.draws.shape[1], 2)
         scores = problem.inputs.scores(self.draws)
         cheap = _RUNS_PER_INPUT * inputs
-        fine = runs or (_FINE_RUNS_PER_INPUT * inputs if problem.model.twins else cheap)
+        fine = runs or (_FINE_RUNS_PER_INPUT * inputs if problem.model.low_fidelity else cheap)
         model, error, warnings = survey(problem, runner, scores, cheap=cheap, fine=fine)
         self.warnings += warnings
         sizes = {title: self._size("discrepancy", title) for title in problem.titles}
@@ -84,14 +84,14 @@ class Carried:
         count = max(_MOST_NUMBERS // len(extra), _FEWEST_DRAWS)
         weights = model.weights(np.resize(scores, (min(count, _MOST_DRAWS), scores.shape[1])))
         parts = []
-        for own in in_blocks(len(extra)):
-            outputs = model.origin[own] + weights @ model.basis[:, own]
-            ends = np.quantile(self._rng.normal(outputs, extra[own]), [0.025, 0.975], axis=0)
+        for block in in_blocks(len(extra)):
+            outputs = model.origin[block] + weights @ model.basis[:, block]
+            ends = np.quantile(self._rng.normal(outputs, extra[block]), [0.025, 0.975], axis=0)
             parts.append([np.median(outputs, axis=0), *ends])
         predicted, low, high = np.hstack(parts)
-        if (share := 4 * np.linalg.norm(error) / (np.linalg.norm(high - low) or 1)) > 0.5:
+        if (fraction := 4 * np.linalg.norm(error) / (np.linalg.norm(high - low) or 1)) > 0.5:
             self.warnings.append(
-                f"The emulator's error makes up {min(share, 1):.0%} of the bands' width. More "
+                f"The emulator's error makes up {min(fraction, 1):.0%} of the bands' width. More "
                 f"`--draws` than {fine} would narrow them."
             )
         return problem.table.drop(columns="measured").assign(

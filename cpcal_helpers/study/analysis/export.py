@@ -82,8 +82,8 @@ def _require_law(study: Study, solver: str, law: str) -> None:
         raise InputError(f"buffer: {solver} has no such solid; expected a study without one")
     for spec in study.crystals.values():
         if spec.hardening != law:
-            own = f"'{spec.hardening}'" if isinstance(spec.hardening, str) else "your own law"
-            raise InputError(f"crystal.hardening: {solver} lacks {own}; it has '{law}'")
+            stated = f"'{spec.hardening}'" if isinstance(spec.hardening, str) else "your own law"
+            raise InputError(f"crystal.hardening: {solver} lacks {stated}; it has '{law}'")
         if spec.matrix is not None:
             raise InputError(f"crystal.interaction: {solver} takes no matrix; expected `latent`")
 

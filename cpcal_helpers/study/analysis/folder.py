@@ -35,7 +35,7 @@ def loaded(result: Result) -> Posterior:
 
 
 def doubts_of(posterior: Posterior, name: str = "The posterior") -> list[str]:
-    """Its verdicts, where they are not good."""
+    """A warning if it is not trusted, and one if its model is not adequate."""
     doubts = {
         "is not trusted: see its report": posterior.trusted is False,
         "was not checked for bias": posterior.trusted is None,
@@ -61,7 +61,7 @@ def draws_for(given: Problem | Study, posterior: Posterior) -> tuple[pd.DataFram
     noises = posterior.run.get("observations", {}).values()
     if missing := [name for name in names if name not in samples and name not in fixed]:
         raise InputError(f"posterior: expected draws of {', '.join(missing)} too, or a number")
-    known = {*names, *NOISE_KEYS, *(str(each) for own in noises for each in own.values())}
+    known = {*names, *NOISE_KEYS, *(str(key) for noise in noises for key in noise.values())}
     if unknown := [name for name in samples if name not in known]:
         raise InputError(
             f"posterior: it is of {', '.join(unknown)}, which this model lacks; expected the "

@@ -128,8 +128,8 @@ def _parts(table: pd.DataFrame) -> Iterator[Part]:
 def _with_stresses(table: pd.DataFrame, study: Study) -> pd.DataFrame:
     """Under a prescribed strain, the applied stress is the predicted one."""
     along = table["experiment"].map({e.name: QUANTITIES[e.component] for e in study.experiments})
-    own = table["predicted"].where((table["grain"] == "mean") & (table["quantity"] == along))
-    known = own.groupby([table["experiment"], table["time"]]).transform("first")
+    applied = table["predicted"].where((table["grain"] == "mean") & (table["quantity"] == along))
+    known = applied.groupby([table["experiment"], table["time"]]).transform("first")
     return table.assign(stress=table["stress"].fillna(known))
 
 

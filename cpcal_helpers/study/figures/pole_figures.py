@@ -9,7 +9,7 @@ from cpcal_helpers.common import style
 from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.crystal.geometry.microstructure import Microstructure
 from cpcal_helpers.crystal.geometry.texture import Texture
-from cpcal_helpers.laboratory.measurements.grain_matching import symmetries
+from cpcal_helpers.laboratory.symmetry import symmetries
 
 _POLES = {
     "cubic": {"{100}": (1, 0, 0), "{110}": (1, 1, 0), "{111}": (1, 1, 1)},

@@ -18,7 +18,7 @@ from cpcal_helpers.method.models.model import Model, Outputs, Shapes
 from cpcal_helpers.method.runs.content import Content, fingerprint
 from cpcal_helpers.study.model.cell_result import CellResult
 from cpcal_helpers.study.model.full_field import FullField
-from cpcal_helpers.study.model.realisations import FINER, Textures, sibling_cells
+from cpcal_helpers.study.model.realisations import FINER, Textures, other_realisations
 
 if TYPE_CHECKING:
     from cpcal_helpers.method.report.page import Plate
@@ -29,12 +29,12 @@ Reading = Callable[[CellResult], Floats]
 COARSE_TOLERANCE = 3e-5
 # Their planned steps are so many times as long. That error is as smooth as the coarse grid's.
 COARSE_STEP = 4.0
-# A smaller cell is no longer like itself at half the resolution. A twin's own twin keeps this size.
+# A smaller cell is no longer like itself at half the resolution. A third level keeps this size.
 LEAST_VOXELS_TO_COARSEN = 4000
 # A polycrystal slips about three times as much as it strains.
 _TAYLOR_FACTOR = 3.0
 _USUAL_STRAIN = 0.01  # stands in where a load controls stresses alone
-# The shares of the final slip at which a hardening curve is read. It bends most at first.
+# The fractions of the final slip at which a hardening curve is read. It bends most at first.
 _STATIONS = (0.0, 0.003, 0.012, 0.04, 0.12, 0.35, 1.0)
 _FIRST_SLIP = 6e-4  # A long test gets earlier stations, down to this.
 
@@ -47,7 +47,7 @@ class CellModel(Model):
         readings: how each output follows from a solve.
         typical: a value for every parameter.
         loose_tolerance: that of a surrogate's training runs.
-        is_twin: whether this is the coarse twin of another.
+        is_low_fidelity: whether this is a coarsened copy of another.
         textures: what the cell stands for, if its error is to count for the `uncertain` outputs.
         measured: the phase, symmetry and measured texture that the cell was made to match, if any.
     """
@@ -58,7 +58,7 @@ class CellModel(Model):
     typical: Mapping[str, float]
     loose_tolerance: float
     record: Mapping[str, Any] = field(default_factory=dict)
-    is_twin: bool = False
+    is_low_fidelity: bool = False
     textures: Textures | None = None
     uncertain: Collection[str] = ()
     measured: tuple[int, str, Texture] | None = None
@@ -83,30 +83,32 @@ class CellModel(Model):
 
     @cached_property
     def coarse(self) -> Model | None:
-        least = LEAST_VOXELS_TO_COARSEN * (8 if self.is_twin else 1)
+        least = LEAST_VOXELS_TO_COARSEN * (8 if self.is_low_fidelity else 1)
         if np.prod(self.full_field.cell.shape) < least:
             return None
         halved = self.full_field.coarsened(tolerance=COARSE_TOLERANCE)
         if halved.cell.shape == self.full_field.cell.shape:
             return None
-        cheaper = halved if self.is_twin else halved.thinned(COARSE_STEP)
-        return replace(self, full_field=cheaper, is_twin=True)
+        cheaper = halved if self.is_low_fidelity else halved.thinned(COARSE_STEP)
+        return replace(self, full_field=cheaper, is_low_fidelity=True)
 
     def near(self, candidates: Sequence[Mapping[str, float]]) -> Model:
         solver = self.full_field.frozen()
-        solver = solver if self.is_twin else solver.replanned(candidates)
+        solver = solver if self.is_low_fidelity else solver.replanned(candidates)
         return replace(self, full_field=solver.guided(candidates[0]))
 
-    def siblings(self, values: Mapping[str, float]) -> tuple[list[Model], list[float]]:
+    def realisations(self, values: Mapping[str, float]) -> tuple[list[Model], list[float]]:
         solver = self.full_field.frozen().replanned([values])
-        cells, factors = sibling_cells(solver.cell, self.textures) if self.textures else ([], [])
+        cells, factors = (
+            other_realisations(solver.cell, self.textures) if self.textures else ([], [])
+        )
         solvers = [solver, *(replace(solver, cell=cell) for cell in cells)]
         return [replace(self, full_field=each) for each in solvers], factors
 
-    def stronger(self, values: Mapping[str, float], share: float) -> Mapping[str, float]:
+    def stronger(self, values: Mapping[str, float], fraction: float) -> Mapping[str, float]:
         """Each initial slip resistance grows. It is the parameter that a law starts from."""
         starts = {
-            name: values[name] * (1 + share)
+            name: values[name] * (1 + fraction)
             for spec in self._specs.values()
             if isinstance(spec, CrystalSpec)
             for family in spec.families
@@ -121,7 +123,9 @@ class CellModel(Model):
         grain_map = self.full_field.cell.microstructure
         places = CellGrains(grain_map).centroids(np.array([[0, 0, 0], [1, 1, 1]]))
         ids = grain_map.grain_ids.astype(str)
-        return {f"along {axis}": ids[own < 0.5] for axis, own in zip("xyz", places.T, strict=True)}
+        return {
+            f"along {axis}": ids[place < 0.5] for axis, place in zip("xyz", places.T, strict=True)
+        }
 
     def plates(self) -> "list[Plate]":
         from cpcal_helpers.method.report.page import Plate
@@ -185,8 +189,8 @@ class CellModel(Model):
             if isinstance(spec, CrystalSpec):
                 keys = [spec.prefix + key for key in law_of(spec.hardening).KEYS]
                 for family in spec.families:
-                    own = {*keys, *(f"{key}.{family}" for key in keys)} & set(priors)
-                    laws[frozenset(own)] = (spec, family)
+                    calibrated = {*keys, *(f"{key}.{family}" for key in keys)} & set(priors)
+                    laws[frozenset(calibrated)] = (spec, family)
         return {names: law for names, law in laws.items() if names}
 
     @cached_property

@@ -252,9 +252,9 @@ class FullField(Solver):
 
     def compliance(self, values: Mapping[str, float]) -> Floats:
         """(grains, 6, 6). A grain that a coarse cell has lost gets the mean, as with stress."""
-        own = self._grains.compliance(self.specs, values)
-        compliance = np.tile(own.mean(axis=0), (len(self.grain_ids), 1, 1))
-        compliance[self.grain_ids.searchsorted(self.cell.microstructure.grain_ids)] = own
+        present = self._grains.compliance(self.specs, values)
+        compliance = np.tile(present.mean(axis=0), (len(self.grain_ids), 1, 1))
+        compliance[self.grain_ids.searchsorted(self.cell.microstructure.grain_ids)] = present
         return compliance
 
     @cached_property

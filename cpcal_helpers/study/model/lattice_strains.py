@@ -20,7 +20,7 @@ from cpcal_helpers.crystal.materials.specs import CrystalSpec
 
 KIND = "lattice strain"
 QUANTITY = "lattice"
-# Lattices that turn enter the cone gradually, over this share of its half angle. At a sharp edge
+# Rotating lattices enter the cone gradually, over this fraction of its half angle. At a sharp edge
 # the mean would jump with the parameters.
 _EDGE = 0.5
 
@@ -34,10 +34,10 @@ class Crystals(NamedTuple):
 
     @classmethod
     def of(cls, grain_map: Microstructure, phase: int) -> "Crystals":
-        own = grain_map.phase == phase
+        in_phase = grain_map.phase == phase
         count = len(grain_map.crystal_to_sample)
-        pairs = grain_map.grain_ids.searchsorted(grain_map.grain[own]) * count
-        pairs, voxels = np.unique(pairs + grain_map.orientation[own], return_counts=True)
+        pairs = grain_map.grain_ids.searchsorted(grain_map.grain[in_phase]) * count
+        pairs, voxels = np.unique(pairs + grain_map.orientation[in_phase], return_counts=True)
         ids = grain_map.grain_ids[pairs // count]
         return cls(ids, voxels, grain_map.crystal_to_sample[pairs % count])
 
@@ -103,10 +103,10 @@ class LatticeStrains:
         phases = [family.phase(specs) for family in self.families]
         crystals = {phase: Crystals.of(grain_map, phase) for phase in set(phases)}
         table = np.zeros((len(solved.grain_stress) + 1, len(phases)))
-        for phase, own in crystals.items():
+        for phase, pieces in crystals.items():
             columns = np.flatnonzero(np.equal(phases, phase))
             families = [self.families[n] for n in columns]
-            table[:-1, columns] = _of_phase(solved, specs[phase], own, families)
+            table[:-1, columns] = _of_phase(solved, specs[phase], pieces, families)
         before, after = table[self.steps, self.family]
         return before + self.share * (after - before)
 
@@ -120,7 +120,7 @@ def _of_phase(solved: Any, spec: CrystalSpec, crystals: Crystals, families: list
     def mean(family: Family, rotations: Floats, stress: Floats) -> Floats:
         normals = family.normals(solved.values)
         angles = family.angles(rotations, normals)
-        # A coarse twin may have lost all grains of the cone, and then takes the nearest.
+        # A coarse grid may have lost all grains of the cone, and then takes the nearest.
         inside = 1 - angles / max(family.half_angle, angles.min())
         weights = np.clip(0.5 + inside / _EDGE, 0, 1) if is_finite else 1.0 * (inside >= 0)
         crystal, plane = np.nonzero(weights)

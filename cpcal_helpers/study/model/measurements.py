@@ -86,15 +86,15 @@ class Measurements:
         return values - relative * self._at(solved, self.reference) if relative.any() else values
 
     def _at(self, solved: Any, step: Integers) -> Floats:
-        own = solved.array[step, self.row].astype(float)
+        tensors = solved.array[step, self.row].astype(float)
         if (elastic := self.is_elastic).any():
             places, place = np.unique(
                 step[elastic] * _ROWS + self.row[elastic], return_inverse=True
             )
             steps, rows = np.divmod(places, _ROWS)
-            own[elastic, :6] = solved.elastic_strain(steps, rows - FIRST_GRAIN_ROW)[place]
-        own[self.is_deviatoric, :6] = deviator(own[self.is_deviatoric, :6])
-        return own[np.arange(len(own)), self.component]
+            tensors[elastic, :6] = solved.elastic_strain(steps, rows - FIRST_GRAIN_ROW)[place]
+        tensors[self.is_deviatoric, :6] = deviator(tensors[self.is_deviatoric, :6])
+        return tensors[np.arange(len(tensors)), self.component]
 
 
 def deviator(tensors: Floats) -> Floats:

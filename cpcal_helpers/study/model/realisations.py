@@ -1,4 +1,4 @@
-"""Other cells that could stand for the same specimen. Their spread is the cell's own error."""
+"""Other realisations of a representative volume element. Their spread is its sampling error."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,22 +9,22 @@ from cpcal_helpers.crystal.geometry.cell import Cell
 from cpcal_helpers.crystal.geometry.regrid import refined
 from cpcal_helpers.crystal.geometry.texture import Texture, matched
 
-SIBLINGS = 16  # give the spread to 18%
+REALISATIONS = 16  # give the spread to 18%
 FINER = 2
 
 Textures = Mapping[int, tuple[str, Texture | None]]  # each phase's symmetry and texture
 
 
-def sibling_cells(cell: Cell, textures: Textures) -> tuple[list[Cell], list[float]]:
+def other_realisations(cell: Cell, textures: Textures) -> tuple[list[Cell], list[float]]:
     """The cells, and the factors that turn their differences from `cell` into its error.
 
     All but the last have the same grains, with orientations that match another measurement of the
     texture. The last has a finer and odd grid. A grid's error is of first order, so that one takes
-    away a known share of it.
+    away a known fraction of it.
     """
     rng = np.random.default_rng(1)
     cells = []
-    for _ in range(SIBLINGS):
+    for _ in range(REALISATIONS):
         grain_map = cell.microstructure
         for phase, (symmetry, texture) in textures.items():
             grain_map = matched(
@@ -35,4 +35,4 @@ def sibling_cells(cell: Cell, textures: Textures) -> tuple[list[Cell], list[floa
     gap = tuple(FINER * n for n in cell.gap)
     shape = [FINER * n - 1 for n in cell.microstructure.shape]
     cells.append(Cell(refined(cell.microstructure, shape), gap))
-    return cells, [SIBLINGS**-0.5] * SIBLINGS + [FINER / (FINER - 1)]
+    return cells, [REALISATIONS**-0.5] * REALISATIONS + [FINER / (FINER - 1)]

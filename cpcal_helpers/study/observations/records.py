@@ -14,10 +14,11 @@ from cpcal_helpers.crystal.geometry.microstructure import Microstructure
 from cpcal_helpers.crystal.materials.cell_grains import CellGrains
 from cpcal_helpers.crystal.materials.specs import CrystalSpec
 from cpcal_helpers.laboratory.measurements.curve_preparation import PreparedCurve
-from cpcal_helpers.laboratory.measurements.grain_matching import Tracker, symmetries
+from cpcal_helpers.laboratory.measurements.grain_matching import Tracker
 from cpcal_helpers.laboratory.measurements.scans import Scan, scan_of
 from cpcal_helpers.laboratory.readers.curve import Curve
 from cpcal_helpers.laboratory.readers.grains import GrainTable
+from cpcal_helpers.laboratory.symmetry import symmetries
 from cpcal_helpers.study.sections.grains import GrainsSection, ids_in_cell
 
 

@@ -1,4 +1,4 @@
-"""The checks that a posterior must pass to be trusted."""
+"""Convergence diagnostics: the checks that a posterior must pass to be trusted."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -96,7 +96,7 @@ def has_settled(samples: Sequence[tuple[Floats, Floats]], *, advised: int) -> Ch
     return Check(
         name="settled",
         passed=bool(shift <= ALLOWED_SHIFT),
-        evidence=f"The last runs moved a distribution function by at most {shift:.3f}, "
+        evidence=f"Refitting changed the marginal CDFs by at most {shift:.3f}, "
         f"where {ALLOWED_SHIFT} is allowed.",
         remedy=_more_runs(advised),
     )
@@ -108,8 +108,8 @@ def repeats_agree(repeats: list[Floats]) -> Check:
     return Check(
         name="sampler repeats",
         passed=shift <= allowed,
-        evidence=f"{len(repeats)} independent runs of the sampler differ in a distribution "
-        f"function by at most {shift:.3f}, where {allowed:.3f} is allowed.",
+        evidence=f"{len(repeats)} independent runs of the sampler differ in the marginal "
+        f"CDFs by at most {shift:.3f}, where {allowed:.3f} is allowed.",
         remedy="Run again with more --particles.",
     )
 
@@ -120,7 +120,7 @@ def few_failures(failed: int, total: int) -> Check:
         name="failed solves",
         passed=failed <= ALLOWED_FAILURES * total,
         evidence=f"{failed} of {total} solves failed, where {ALLOWED_FAILURES:.0%} is allowed.",
-        remedy="Narrow the priors to where the model has an answer.",
+        remedy="Narrow the priors to where the model has a solution.",
     )
 
 
@@ -136,7 +136,7 @@ def particles_moved(mutation_ratio: float) -> Check:
 
 
 def _shift(first: Floats, second: Floats) -> tuple[float, float]:
-    """The largest gap between two samples' marginal distribution functions, and its allowance."""
+    """The largest Kolmogorov-Smirnov distance between two samples' marginals, and its allowance."""
     shift = ks_2samp(first, second, axis=0, method="asymp").statistic.max()
     return float(shift), float(ALLOWED_SHIFT + _CHANCE * np.sqrt(1 / len(first) + 1 / len(second)))
 
