@@ -67,8 +67,8 @@ def _simulate(options: argparse.Namespace) -> int:
     from cpcal_helpers.study.figures.vti import write_vti
 
     study = Study.load(options.study)
-    paths = [path for path in (options.out, options.fields, options.poles) if path]
-    paths += [options.lattice_strains] if options.lattice_strains else []
+    outputs = (options.out, options.fields, options.poles, options.lattice_strains)
+    paths = [path for path in outputs if path]
     if len({path.resolve() for path in paths}) < len(paths):
         raise InputError(f"{paths[-1]}: two options name the same file; expected one for each")
     if options.poles and (not study.is_finite or options.poles.suffix.lower() != ".png"):
@@ -76,7 +76,7 @@ def _simulate(options: argparse.Namespace) -> int:
     if options.lattice_strains and not study.families:
         raise InputError("--lattice-strains: expected [lattice_strains] in the study")
     for path in paths:
-        if path.exists() and any(own.exists() and own.samefile(path) for own in study.files):
+        if study.reads(path):
             raise InputError(
                 f"{path}: the study reads this file; expected another name to write to"
             )
@@ -114,7 +114,7 @@ def _assignments(texts: list[str]) -> dict[str, float]:
 
 
 def _complete_study(path: Path) -> "Study":
-    """A missing key is told before the slow imports."""
+    """The study. A missing key of [noise] is reported here, before the slow imports."""
     from cpcal_helpers.study.observations.data_table import require_noise
     from cpcal_helpers.study.study import Study
 
@@ -140,8 +140,8 @@ def _design(options: argparse.Namespace) -> int:
     from cpcal_helpers import Study, design
 
     options.paths = {str(path): path for path in options.paths}
-    found = design(Study.load(options.study), **_settings(options))
-    print(found.forecast.to_string(index=False, float_format="{:.3g}".format))
+    result = design(Study.load(options.study), **_settings(options))
+    print(result.forecast.to_string(index=False, float_format="{:.3g}".format))
     return _done(options.out)
 
 
@@ -168,7 +168,9 @@ def _export(options: argparse.Namespace) -> int:
 
 
 def _settings(options: argparse.Namespace) -> dict[str, Any]:
-    return {k: v for k, v in vars(options).items() if k not in ("command", "study")}
+    return {
+        name: value for name, value in vars(options).items() if name not in ("command", "study")
+    }
 
 
 def _done(out: Path) -> int:
@@ -193,15 +195,15 @@ def _inspect(options: argparse.Namespace) -> int:
         facts = inspect_file(options.files[0])
         print(json.dumps(facts, indent=2) if options.json else describe(facts))
         return DONE
-    found = []
+    described = []
     for path in options.files:
         try:
-            found.append({"file": str(path), **inspect_file(path)})
+            described.append({"file": str(path), **inspect_file(path)})
         except InputError as error:
             print(f"cpcal: {error}", file=sys.stderr)
-    texts = (f"{each['file']}\n{describe(each)}" for each in found)
-    print(json.dumps(found, indent=2) if options.json else "\n\n".join(texts))
-    return DONE if len(found) == len(options.files) else BAD_INPUT
+    texts = (f"{facts['file']}\n{describe(facts)}" for facts in described)
+    print(json.dumps(described, indent=2) if options.json else "\n\n".join(texts))
+    return DONE if len(described) == len(options.files) else BAD_INPUT
 
 
 def _check(options: argparse.Namespace) -> int:
@@ -231,9 +233,9 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(function: object, name: str, purpose: str) -> Callable[..., object]:
-        own = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        own.set_defaults(command=function)
-        return own.add_argument
+        subparser = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        subparser.set_defaults(command=function)
+        return subparser.add_argument
 
     add = command(_init, "init", "write a commented study that runs as it is")
     add("folder", type=Path, metavar="DIR")
@@ -269,7 +271,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--training-runs", type=int, metavar="N", help="the size of the surrogate's design")
     _add_job_options(add)
 
-    add = command(_design, "design", "choose the grains, load steps and load path that tell most")
+    add = command(_design, "design", "choose the most informative grains, load steps and load path")
     add("study", type=Path, metavar="STUDY")
     add("--posterior", type=Path, metavar="DIR", help="start from this result, not the priors")
     add("--grains", type=int, metavar="N", help="default: 8")
@@ -278,11 +280,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--paths", type=Path, nargs="+", default=[], metavar="FILE", help="loadings to rank too")
     _add_job_options(add)
 
-    add = command(_compare, "compare", "say which of several calibrated models the data favour")
+    add = command(_compare, "compare", "compare calibrated models by their Bayes factors")
     add("results", nargs="+", metavar="DIR")
     add("--out", type=Path, required=True, metavar="DIR")
 
-    add = command(_predict, "predict", "carry a posterior through another load path or cell")
+    add = command(_predict, "predict", "propagate a posterior to another load path or cell")
     add("study", type=Path, metavar="STUDY")
     add("--posterior", type=Path, required=True, metavar="DIR")
     add("--draws", type=int, metavar="N", help="how many to solve at full resolution")

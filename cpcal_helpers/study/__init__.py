@@ -1,1 +1,1 @@
-"""The study joins the three wings: it holds what knows of both grains and likelihoods."""
+"""The study joins the three wings: it holds the code that needs both grains and likelihoods."""

@@ -1,4 +1,4 @@
-"""Where a study's grain map comes from: the user, or cpcal's own choice for a texture."""
+"""The grain map of a study's representative volume element: read, or generated for a texture."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,20 +17,22 @@ from cpcal_helpers.study.model.lattice_strains import Family
 from cpcal_helpers.study.model.realisations import Textures
 from cpcal_helpers.study.sections.grain_map import MicrostructureSection
 
-# A chosen cell has so many grains at each reflection, within these limits on all its grains.
-_DIFFRACTING = 100
-_USUAL_GRAINS = 600
-_MOST_GRAINS = 8000
+# A cell whose size cpcal chooses has this many diffracting grains in each grain family, provided
+# that its total lies between the next two numbers.
+_GRAINS_PER_FAMILY = 100
+_MIN_GRAINS = 600
+_MAX_GRAINS = 8000
 _VOXELS_PER_GRAIN = 7.5
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CellSource:
-    """A grain map.
+    """A grain map, and how it was made.
 
     Attributes:
-        textures: what each phase stands for, if cpcal chose the orientations.
-        grains: their number, if cpcal chose that.
+        textures: each phase's symmetry and measured texture (None if random), if cpcal chose the
+            orientations.
+        grains: the number of grains, if cpcal chose it.
     """
 
     grain_map: Microstructure
@@ -41,21 +43,26 @@ class CellSource:
     @property
     def measured(self) -> tuple[int, str, Texture] | None:
         """The first phase with a measured texture, its symmetry, and that texture."""
-        known = ((n, name, own) for n, (name, own) in (self.textures or {}).items() if own)
-        return next(known, None)
+        for phase, (symmetry, texture) in (self.textures or {}).items():
+            if texture:
+                return phase, symmetry, texture
+        return None
 
-    def suits(self, stated: Any, crystals: Sequence[CrystalSpec], own: Collection[Family]) -> bool:
+    def suits(
+        self, stated: Any, crystals: Sequence[CrystalSpec], families: Collection[Family]
+    ) -> bool:
         """Whether it can stay the cell of a study whose other sections have changed."""
         symmetries = {phase: name for phase, (name, _) in (self.textures or {}).items()}
         if self.textures and symmetries != _symmetries(crystals):
             return False
-        return self.grains is None or self.grains >= _grains_for(stated, crystals, own)
+        return self.grains is None or self.grains >= _grains_needed(stated, crystals, families)
 
 
 def textures_stated(microstructure: Any, texture: Any) -> list[Any]:
-    """The tables, not yet validated, of [texture] and of the phases."""
-    own = [each.get("texture") for each in _phases(microstructure) if isinstance(each, Mapping)]
-    return [each for each in (texture, *own) if each is not None]
+    """The tables, not yet validated, of [texture] and of each phase's texture."""
+    phases = [phase for phase in _phases(microstructure) if isinstance(phase, Mapping)]
+    tables = [texture, *(phase.get("texture") for phase in phases)]
+    return [table for table in tables if table is not None]
 
 
 def cell_source(
@@ -69,10 +76,9 @@ def cell_source(
     if isinstance(stated, Microstructure):
         return CellSource(grain_map=stated)
     grains = None
-    if stated is None or (
-        _phases(stated) and stated.keys().isdisjoint(["file", "shape", "grains"])
-    ):
-        grains = _grains_for(stated, crystals, families)
+    has_only_phases = _phases(stated) and stated.keys().isdisjoint(["file", "shape", "grains"])
+    if stated is None or has_only_phases:
+        grains = _grains_needed(stated, crystals, families)
         edge = int(np.cbrt(_VOXELS_PER_GRAIN * grains)) // 2 * 2 + 1  # An even one is 1% stiffer.
         stated = {**(stated or {}), "shape": [edge] * 3, "grains": grains}
     section = validated(MicrostructureSection, stated, "microstructure")
@@ -81,7 +87,7 @@ def cell_source(
     tables = {"texture": texture}
     if section.phases:
         numbered = enumerate(section.phases, 1)
-        tables = {f"microstructure.phases[{n}].texture": each.texture for n, each in numbered}
+        tables = {f"microstructure.phases[{n}].texture": phase.texture for n, phase in numbered}
     files = [*section.files(folder).values()]
     symmetries = _symmetries(crystals)
     if grains is None and not textures_stated(stated, texture):
@@ -97,10 +103,11 @@ def cell_source(
         if table is not None:
             from cpcal_helpers.study.sections.texture import TextureSection
 
-            own = validated(TextureSection, table, where)
-            textures[phase] = symmetries[phase], own.read(folder, symmetries[phase])
-            files += [folder / own.file] if own.file else []
-    grain_map = section.build(folder, is_rough=(grains or 0) > _USUAL_GRAINS)
+            texture_section = validated(TextureSection, table, where)
+            textures[phase] = symmetries[phase], texture_section.read(folder, symmetries[phase])
+            if texture_section.file:
+                files.append(folder / texture_section.file)
+    grain_map = section.build(folder, is_rough=(grains or 0) > _MIN_GRAINS)
     rng = np.random.default_rng([section.seed, 7])
     for phase, (symmetry, measured) in textures.items():
         grain_map = matched(grain_map, phase, symmetry, measured, rng)
@@ -113,14 +120,19 @@ def _phases(stated: Any) -> Sequence[Any]:
 
 
 def _symmetries(crystals: Sequence[CrystalSpec]) -> dict[int, str]:
-    return {1 if e.phase is None else e.phase: LATTICES[e.lattice].symmetry for e in crystals}
+    return {
+        1 if spec.phase is None else spec.phase: LATTICES[spec.lattice].symmetry
+        for spec in crystals
+    }
 
 
-def _grains_for(stated: Any, crystals: Sequence[CrystalSpec], families: Collection[Family]) -> int:
-    """So many that each phase is a polycrystal, and the rarest family has enough."""
+def _grains_needed(
+    stated: Any, crystals: Sequence[CrystalSpec], families: Collection[Family]
+) -> int:
+    """Enough for every phase to be a polycrystal, and for the rarest grain family."""
     trial = {**(stated or {}), "shape": [1, 1, 1], "grains": 1}
-    counts = validated(MicrostructureSection, trial, "microstructure").shares_of_grains()
-    shares = {each.prefix[:-1]: counts.get(each.phase or 1, 1.0) for each in crystals}
-    wanted = [_DIFFRACTING / (family.share * shares[family.crystal]) for family in families]
-    wanted += [_USUAL_GRAINS, _USUAL_GRAINS / 2 / min(counts.values())]
-    return min(int(round(max(wanted), -2)), _MOST_GRAINS)
+    fractions = validated(MicrostructureSection, trial, "microstructure").number_fractions()
+    by_name = {spec.prefix[:-1]: fractions.get(spec.phase or 1, 1.0) for spec in crystals}
+    needed = [_GRAINS_PER_FAMILY / (family.share * by_name[family.crystal]) for family in families]
+    needed += [_MIN_GRAINS, _MIN_GRAINS / 2 / min(fractions.values())]
+    return min(int(round(max(needed), -2)), _MAX_GRAINS)

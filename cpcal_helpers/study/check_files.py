@@ -26,7 +26,8 @@ def write_check(
 ) -> Iterator[str]:
     """Write them, and yield their paths. A data.csv of the user's own stays, with a warning."""
     for name, figure in figures.items():
-        write_atomically(path := folder / f"{name}.png", partial(figure.savefig, dpi=110))
+        path = folder / f"{name}.png"
+        write_atomically(path, partial(figure.savefig, dpi=110))
         yield str(path)
     table = folder / "data.csv"
     record = folder / "check.json"
@@ -45,7 +46,8 @@ def write_check(
 
 
 def _is_ours(table: Path, record: Path, study: Study) -> bool:
-    if not any(own.exists() and own.samefile(table) for own in study.files):
+    """Whether an earlier check wrote the table, and nobody has changed or used it since."""
+    if not study.reads(table):
         with suppress(OSError, ValueError, KeyError, TypeError):
             return bool(json.loads(record.read_text("utf-8"))["data_sha256"] == digest_of(table))
     return False
@@ -56,10 +58,13 @@ def _as_data_file(study: Study, data: Measurements) -> pd.DataFrame:
     rows = labels_of(study, data).assign(value=data.value)
     rows.loc[data.source == "strain", "quantity"] = "strain"
     keys = ["experiment", "time", "grain"]
-    rows["again"] = rows.groupby([*keys, "quantity"]).cumcount()  # as from [data] and [curve] both
-    applied = rows.groupby(keys := [*keys, "again"], sort=False)["strain"].first()
+    rows["repeat"] = rows.groupby([*keys, "quantity"]).cumcount()  # as from [data] and [curve] both
+    keys.append("repeat")
+    applied = rows.groupby(keys, sort=False)["strain"].first()
     table = rows.pivot(index=keys, columns="quantity", values="value").reindex(applied.index)
     if "strain" not in table:
         table["strain"] = applied
     names = ["time", "strain", "grain", *QUANTITIES]
-    return table.reset_index().filter(["experiment"] * bool(rows["experiment"].any()) + names)
+    if rows["experiment"].any():
+        names.insert(0, "experiment")
+    return table.reset_index().filter(names)

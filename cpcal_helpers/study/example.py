@@ -6,7 +6,7 @@ from pathlib import Path
 from cpcal_helpers.common.errors import InputError
 from cpcal_helpers.common.files import bundled, write_atomically
 
-# For each template, its files' names, and their places under data/.
+# For each template, the names of its files, and their sources under data/.
 _TEMPLATES = {
     "example": {name: f"example/{name}" for name in ("study.toml", "data.csv")},
     "curve": {"study.toml": "example/curve.toml", "tensile.csv": "experiment/tensile.csv"},

@@ -1,6 +1,6 @@
-"""One test of the specimen: its load, and where its data are."""
+"""One test of the specimen: its load path and its data."""
 
-import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -21,9 +21,9 @@ class Experiment:
     """A test.
 
     Attributes:
-        name: empty for a study's only one.
+        name: empty if it is the study's only test.
         times: the times of output: the load's, and 0 if the study lists it.
-        component: the strain component that is reported.
+        component: the loaded component, whose strain is reported.
         data: a file in the form that `simulate` writes, a data frame of that form, or None.
         curve, grains, lattice: what [curve], [grains] and [lattice_strains] give, if anything.
     """
@@ -43,8 +43,18 @@ class Experiment:
         load = loading.load()
         return cls(name=name, load=load, times=times, component=loading.component, data=data)
 
-    def applied_strain(self, time: float) -> float:
-        """The reported component's strain, or NaN if its stress is controlled."""
-        if self.load.stress_controlled[self.component]:
-            return math.nan
-        return float(self.load.at(time)[self.component])
+    @property
+    def is_stress_controlled(self) -> bool:
+        return bool(self.load.stress_controlled[self.component])
+
+    def prescribed(self, times: Iterable[float]) -> Floats:
+        """The loaded component's strain or stress, whichever is controlled."""
+        return np.array([self.load.at(time)[self.component] for time in times])
+
+    def applied_strain(self, times: Iterable[float]) -> Floats:
+        """The loaded component's strain, or NaN if its stress is controlled."""
+        return np.where(self.is_stress_controlled, np.nan, self.prescribed(times))
+
+    def applied_stress(self, times: Iterable[float]) -> Floats:
+        """The loaded component's stress, or NaN if its strain is controlled."""
+        return np.where(self.is_stress_controlled, self.prescribed(times), np.nan)

@@ -1,4 +1,4 @@
-"""`cpcal check`: all that can be known of a study before the long work."""
+"""`cpcal check`: validate a study, and estimate its cost, before a calibration."""
 
 import logging
 import math
@@ -71,17 +71,15 @@ def check(study: Study, out: Path | None = None) -> str:
     parts = {
         "Study": [*_contents(study, data)],
         "Files": [*instrument_data.notes(study)],
-        "Mean stress of the grains (MPa)": [line for each in balances for line in _table(each)],
+        "Mean stress of the grains (MPa)": [row for balance in balances for row in _table(balance)],
         "Cost": cost,
         "Written": written,
         "Warnings": warnings,
     }
     text = ["\n  ".join([name, *lines]) for name, lines in parts.items() if lines]
-    verdict = (
-        "can be calibrated" if has_job else "can be simulated; calibration needs data and priors"
-    )
+    outcome = "calibrated" if has_job else "simulated; calibration needs data and priors"
     advice = " Read the warnings first." if warnings else ""
-    return "\n\n".join([*text, f"The study {verdict}.{advice}"])
+    return "\n\n".join([*text, f"The study can be {outcome}.{advice}"])
 
 
 def check_figures(study: Study) -> dict[str, Figure]:
@@ -95,27 +93,23 @@ def check_figures(study: Study) -> dict[str, Figure]:
         ['cell', 'load', 'balance']
     """
     data = _measurements(study)
-    balances = _balances(study, data)
-    curves = [each for each in study.experiments if each.curve]
-    cell = study.cell.microstructure
-    texture = study.source.measured
-    drawn = {}
+    figures = {"cell": inputs.sections(study.cell.microstructure)}
+    if texture := study.source.measured:
+        figures["texture"] = pole_figures(*texture, study.cell.microstructure)
+    figures["load"] = inputs.loads(study.experiments, data)
+    if with_curves := [test for test in study.experiments if test.curve]:
+        figures["record"] = inputs.records(with_curves)
+    if balances := _balances(study, data):
+        figures["balance"] = inputs.balances(balances)
     if len(rows := lattice_data.measured(study)):
         table = lattice_data.labels_of(study, rows).assign(measured=rows["value"])
-        drawn["lattice_strains"] = lattice_strains(table)
-    return {
-        "cell": inputs.sections(cell),
-        **({"texture": pole_figures(*texture, cell)} if texture else {}),
-        "load": inputs.loads(study.experiments, data),
-        **({"record": inputs.records(curves)} if curves else {}),
-        **({"balance": inputs.balances(balances)} if balances else {}),
-        **drawn,
-    }
+        figures["lattice_strains"] = lattice_strains(table)
+    return figures
 
 
 @contextmanager
 def _gathering_warnings() -> Iterator[list[str]]:
-    """Keep the log quiet: the text has a place for its notes and warnings."""
+    """Collect the log's warnings and silence it, since the returned text has them all."""
     warnings: list[str] = []
 
     def gather(record: logging.LogRecord) -> bool:
@@ -131,11 +125,11 @@ def _gathering_warnings() -> Iterator[list[str]]:
 
 
 def _measurements(study: Study) -> Measurements | None:
-    for each in study.experiments:
-        has_tables = (each.grains and each.grains.section.fit) or (
-            each.lattice and each.lattice.files
-        )
-        if each.data is not None or each.curve or has_tables:
+    """The data to fit, or None for a study without any."""
+    for test in study.experiments:
+        fits_grains = test.grains and test.grains.section.fit
+        has_lattice_strains = test.lattice and test.lattice.files
+        if test.data is not None or test.curve or fits_grains or has_lattice_strains:
             return study.measurements
     return None
 
@@ -147,16 +141,17 @@ def _job(study: Study) -> Job:
 
 
 def _balances(study: Study, data: Measurements | None) -> list[Balance]:
-    found = [*instrument_data.balances_of_tables(study)]
-    found += instrument_data.balances_of_data(study, data) if data else ()
-    return [each for each in found if np.isfinite(each.mean).any()]
+    balances = [*instrument_data.balances_of_tables(study)]
+    if data:
+        balances += instrument_data.balances_of_data(study, data)
+    return [balance for balance in balances if np.isfinite(balance.mean).any()]
 
 
 def _doubts(study: Study, balances: list[Balance]) -> Iterator[str]:
     yield from instrument_data.doubts(study)
-    for each in balances:
-        yield from each.faults()
-        if np.isnan(each.applied).all():
+    for balance in balances:
+        yield from balance.faults()
+        if np.isnan(balance.applied).all():
             yield "The grains' stresses are not checked: the applied stress is given nowhere."
 
 
@@ -166,38 +161,37 @@ def _contents(study: Study, data: Measurements | None) -> Iterator[str]:
         f"grains with a median of {np.median(study.cell.grain_voxels):.0f} voxels."
     )
     if study.texture:
-        yield f"Texture: as well known as {study.texture.grains:.0f} equal grains tell."
-    for experiment in study.experiments:
-        load = experiment.load
-        along = experiment.component
-        values = load.values[:, along]
-        peak = values[np.abs(values).argmax()]
-        kind, size = (
-            ("s", f"{peak:.4g} MPa") if load.stress_controlled[along] else ("e", f"{peak:.2%}")
-        )
+        yield f"Texture: an effective sample size of {study.texture.grains:.0f} grains."
+    for test in study.experiments:
+        peak = max(test.load.values[:, test.component], key=abs)
+        kind, size = ("s", f"{peak:.4g} MPa") if test.is_stress_controlled else ("e", f"{peak:.2%}")
+        title = f"Load {test.name}" if test.name else "Load"
         yield (
-            f"Load{experiment.name and ' '}{experiment.name}: {kind}{COMPONENTS[along]} up to "
-            f"{size}, over {load.times[-1]:.4g} s, with results at {len(experiment.times)} times."
+            f"{title}: {kind}{COMPONENTS[test.component]} up to {size}, over "
+            f"{test.load.times[-1]:.4g} s, with results at {len(test.times)} times."
         )
     if data is not None:
         for source in np.unique(data.source):
-            own = data.where(data.source == source)
-            whose = f"{len(np.unique(own.grain))} grains" if source == "grain" else "the specimen"
-            yield f"Data: {len(own)} values of {', '.join(np.unique(own.quantity))} of {whose}."
-    counts = Counter(lattice_data.measured(study).get("family", ()))
-    for name, count in lattice_data.diffracting_grains(study).items() if study.families else ():
-        yield f"Lattice strain {name}: {counts[name]} values; {count} grains of the cell diffract."
+            rows = data.where(data.source == source)
+            whose = f"{len(np.unique(rows.grain))} grains" if source == "grain" else "the specimen"
+            yield f"Data: {len(rows)} values of {', '.join(np.unique(rows.quantity))} of {whose}."
+    if study.families:
+        counts = Counter(lattice_data.measured(study).get("family", ()))
+        for name, n in lattice_data.diffracting_grains(study).items():
+            yield f"Lattice strain {name}: {counts[name]} values; {n} grains of the cell diffract."
     yield f"Priors: {', '.join(study.priors) or 'none'}."
 
 
-def _table(found: Balance) -> Iterator[str]:
+def _table(balance: Balance) -> Iterator[str]:
     def line(*cells: object) -> str:
         return "".join(f"{cell:>9}" for cell in cells)
 
-    if found.name:
-        yield f"{found.name}:"
+    if balance.name:
+        yield f"{balance.name}:"
     yield line("time (s)", "grains", "applied", *(f"s{component}" for component in COMPONENTS))
-    for when, grains, *stresses in np.c_[found.time, found.grains, found.applied, found.mean]:
+    for when, grains, *stresses in np.c_[
+        balance.time, balance.grains, balance.applied, balance.mean
+    ]:
         yield line(f"{when:.4g}", int(grains), *("" if np.isnan(s) else round(s) for s in stresses))
 
 
@@ -206,10 +200,10 @@ def _cost(study: Study, job: Job | None, warnings: list[str]) -> Iterator[str]:
     model = job.problem.model.full_field if job else study.full_field([values], tolerance=TOLERANCE)
     memory = model.memory(values)
     cores = usable_cores()
-    room = available_memory() // memory
+    solves_in_memory = available_memory() // memory
     yield f"A solve has {model.steps} steps, and takes {_size(memory)} besides Python's own memory."
-    if job and room < cores:
-        warnings.append(f"The memory at hand holds {room} solves at once: set --workers.")
+    if job and solves_in_memory < cores:
+        warnings.append(f"The free memory holds {solves_in_memory} solves at once: set --workers.")
     try:
         seconds = _solve_seconds(model, values)
     except ConvergenceError as error:
@@ -218,8 +212,9 @@ def _cost(study: Study, job: Job | None, warnings: list[str]) -> Iterator[str]:
     yield f"It takes about {_duration(seconds)} on one core."
     if job and job.target.inputs:
         runs = job.budget
-        workers = max(min(cores, room), 1)
-        total = runs * seconds / workers  # Coarse runs cost about what `Model.near` saves.
+        workers = max(min(cores, solves_in_memory), 1)
+        # The low-fidelity runs are left out: they cost about what `Model.near` saves.
+        total = runs * seconds / workers
         yield (
             f"The emulator's whole budget of {runs} solves would take about {_duration(total)} on "
             f"{workers} cores, besides the sampling. It stops when its checks pass."
@@ -227,7 +222,7 @@ def _cost(study: Study, job: Job | None, warnings: list[str]) -> Iterator[str]:
 
 
 def _solve_seconds(model: FullField, values: dict[str, float]) -> float:
-    """Time a solve, on a smaller grid if need be, and scale it as a Fourier transform scales."""
+    """Time a solve, on a smaller grid if need be, and scale the time as N log N for N voxels."""
     small = model
     for _ in range(math.ceil(math.log2(_voxels(model) / _TIMED_VOXELS))):
         if _voxels(small) > _TIMED_VOXELS:
@@ -235,7 +230,8 @@ def _solve_seconds(model: FullField, values: dict[str, float]) -> float:
     # One short step first, so that loading the compiled kernels is not counted.
     test = small.tests[0]
     start = replace(test.load, times=test.load.times[:1] / 100, values=test.load.values[:1] / 100)
-    replace(small, tests=(replace(test, load=start, plan=euler_plan(start)),)).solutions(values)
+    warm_up = replace(test, load=start, plan=euler_plan(start))
+    replace(small, tests=(warm_up,)).solutions(values)
 
     began = time.perf_counter()
     small.solutions(values)
@@ -248,8 +244,16 @@ def _voxels(model: FullField) -> int:
 
 
 def _duration(seconds: float) -> str:
-    size, unit = (3600, "h") if seconds > 5400 else (60, "min") if seconds > 90 else (1, "s")
-    return f"{float(f'{seconds / size:.2g}'):g} {unit}"
+    """To two significant digits, without an exponent."""
+
+    def rounded(value: float) -> float:
+        return float(f"{value:.2g}")
+
+    if seconds > 5400:
+        return f"{rounded(seconds / 3600):g} h"
+    if seconds > 90:
+        return f"{rounded(seconds / 60):g} min"
+    return f"{rounded(seconds):g} s"
 
 
 def _size(count: int) -> str:

@@ -1,4 +1,4 @@
-"""A study: everything that the user states, validated."""
+"""The validated sections of a study, and the cell, materials and experiments built from them."""
 
 import logging
 from collections.abc import Iterable, Iterator, Mapping
@@ -27,7 +27,8 @@ from cpcal_helpers.study.experiment import Experiment
 from cpcal_helpers.study.model.full_field import FullField
 from cpcal_helpers.study.model.realisations import Textures
 from cpcal_helpers.study.sections import materials
-from cpcal_helpers.study.sections.loading import MOST_SMALL_STRAIN
+from cpcal_helpers.study.sections.keys import errors_at
+from cpcal_helpers.study.sections.loading import MAX_SMALL_STRAIN
 from cpcal_helpers.study.sections.noise import NOISE_KEYS
 from cpcal_helpers.study.sections.schema import DataSection, StudySection, has_instruments
 
@@ -35,9 +36,10 @@ if TYPE_CHECKING:
     from cpcal_helpers.laboratory.measurements.scans import Scan
     from cpcal_helpers.study.observations.records import GrainSteps
 
-# Of lattice strains without errors of their own.
+# The prior of the noise of lattice strains whose table has no errors.
 _LATTICE_NOISE = Prior("log_uniform", 1e-6, 3e-3)
-_TOE = 1.25  # A curve that is cut at the limit passes it as true strain in compression.
+# In compression, a curve cut at an engineering strain has a larger true strain.
+_TRUE_STRAIN_MARGIN = 1.25
 
 log = logging.getLogger("cpcal")
 
@@ -66,7 +68,7 @@ class Setup:
             for crystal in crystals:
                 if not isinstance(crystal.hardening, str):
                     crystal.check_law(self.typical_values)
-            self._is_generated: bool = parent._is_generated if parent else self._asks_generator()
+            self._is_generated: bool = parent._is_generated if parent else self._has_random_cell()
             self.experiments = tuple(self._experiments(crystals))
             self._require_small_strain()
             self._add_lattice_strains()
@@ -93,6 +95,11 @@ class Setup:
     @property
     def texture(self) -> Texture | None:
         return self.source.measured[2] if self.source.measured else None
+
+    @property
+    def symmetries(self) -> dict[int, str]:
+        """The crystal symmetry of each phase: "cubic" or "hexagonal"."""
+        return {phase: LATTICES[spec.lattice].symmetry for phase, spec in self.crystals.items()}
 
     @property
     def priors(self) -> dict[str, Prior]:
@@ -127,12 +134,16 @@ class Setup:
     @cached_property
     def scans(self) -> "dict[str, list[Scan]]":
         """The grain tables of each experiment that has some, matched to the cell."""
-        cell = self.cell.microstructure, self.crystals, self.typical_values
         with self.named_in_errors():
             return {
-                e.name: list(e.grains.scans(*cell, built_the_cell=e.grains is self.tessellated))
-                for e in self.experiments
-                if e.grains
+                test.name: test.grains.scans(
+                    self.cell.microstructure,
+                    self.crystals,
+                    self.typical_values,
+                    built_the_cell=test.grains is self.tessellated,
+                )
+                for test in self.experiments
+                if test.grains
             }
 
     def full_field(
@@ -143,44 +154,48 @@ class Setup:
         A tolerance that the study states overrides `tolerance`.
         """
         solver = self.settings.solver
+        loads = [
+            (replace(test.load, is_finite=True) if self.is_finite else test.load, test.times)
+            for test in self.experiments
+        ]
         with self.named_in_errors():
             return FullField.planned(
                 self.cell,
                 self.specs,
-                [
-                    (replace(e.load, is_finite=True) if self.is_finite else e.load, e.times)
-                    for e in self.experiments
-                ],
-                [{name: each[name] for name in self.material_names} for each in candidates],
+                loads,
+                [{name: values[name] for name in self.material_names} for values in candidates],
                 Numerics(tolerance=solver.tolerance or tolerance, nyquist=solver.nyquist),
                 integration=solver.integration,
             )
 
     @cached_property
     def first_orientations(self) -> Floats:
-        """(grains, 3, 3): each grain's mean, from crystal to sample, before the load."""
+        """(grains, 3, 3): each grain's mean orientation before loading, from crystal to sample."""
         grain_map = self.cell.microstructure
-        ids = self.cell.microstructure.grain_ids
-        rows = np.zeros(len(ids), int)
-        rows[place := ids.searchsorted(grain_map.grain)] = grain_map.orientation
-        if (rows[place] == grain_map.orientation).all():  # and so without the slow imports
-            return grain_map.crystal_to_sample[rows]
+        grain_index = grain_map.grain_ids.searchsorted(grain_map.grain)
+        rows = np.zeros(len(grain_map.grain_ids), int)
+        rows[grain_index] = grain_map.orientation
+        if (rows[grain_index] == grain_map.orientation).all():
+            return grain_map.crystal_to_sample[rows]  # Uniform grains need no slow imports.
         from cpcal_helpers.crystal.materials.cell_grains import CellGrains
         from cpcal_helpers.laboratory.measurements.grain_matching import symmetries
 
-        groups = {
-            n: symmetries(LATTICES[spec.lattice].symmetry) for n, spec in self.crystals.items()
-        }
+        groups = {phase: symmetries(name) for phase, name in self.symmetries.items()}
         return CellGrains(grain_map).orientations(groups)
 
-    def rotations_to(self, places: Integers, orientations: Floats) -> Floats:
-        """(n, 3) rotation vectors in degrees, which take grains at these places to orientations."""
+    def rotations_to(self, grain_index: Integers, orientations: Floats) -> Floats:
+        """(n, 3) lattice rotations that take grains to `orientations`, as vectors in degrees."""
         from cpcal_helpers.crystal.materials.cell_grains import CellGrains
         from cpcal_helpers.laboratory.measurements.rotations import rotation_vectors
 
-        phases = CellGrains(self.cell.microstructure).phase[places]
-        symmetry = [LATTICES[self.crystals[phase].lattice].symmetry for phase in phases]
-        return rotation_vectors(self.first_orientations[places], orientations, symmetry)
+        by_phase = self.symmetries
+        phases = CellGrains(self.cell.microstructure).phase[grain_index]
+        symmetry = [by_phase[phase] for phase in phases]
+        return rotation_vectors(self.first_orientations[grain_index], orientations, symmetry)
+
+    def reads(self, path: Path) -> bool:
+        """Whether a file is one of the study's inputs, under any name."""
+        return path.exists() and any(file.exists() and file.samefile(path) for file in self.files)
 
     def with_experiments(self, experiments: tuple[Experiment, ...]) -> Self:
         """The same cell and materials under other loads."""
@@ -189,14 +204,15 @@ class Setup:
         return other
 
     def textures_of_cell_error(self) -> Textures | None:
-        """The texture that each phase stands for, unless the cell is taken to be the specimen."""
-        stated = self.settings.noise.cell_error
-        grain_map = self.cell.microstructure
-        if not (self.chose_the_cell if stated is None else stated):
+        """The texture that each phase samples, or None if the cell's sampling error is left out."""
+        is_counted = self.settings.noise.cell_error
+        if is_counted is None:
+            is_counted = self.chose_the_cell
+        if not is_counted:
             return None
         return self.source.textures or {
-            phase: (LATTICES[crystal.lattice].symmetry, Texture.of_cell(grain_map, phase))
-            for phase, crystal in self.crystals.items()
+            phase: (symmetry, Texture.of_cell(self.cell.microstructure, phase))
+            for phase, symmetry in self.symmetries.items()
         }
 
     @contextmanager
@@ -219,32 +235,34 @@ class Setup:
     def _checked(self, name: str, value: float) -> float:
         if name not in self.parameters:
             raise InputError(f"there is no parameter '{name}'; {suggestion(name, self.parameters)}")
-        try:
+        with errors_at(name, ValueError):
             return number(value, self.parameters[name].domain)
-        except ValueError as error:
-            raise InputError(f"{name}: {error}") from None
 
     def _require_small_strain(self) -> None:
-        if "sigma_rotation" in self.parameters and not self.is_finite:
+        if self.is_finite:
+            return
+        if "sigma_rotation" in self.parameters:
             raise InputError('noise.sigma_rotation: expected kinematics = "finite" under [solver]')
-        for load in () if self.is_finite else (each.load for each in self.experiments):
-            largest = np.abs(load.values[:, ~load.stress_controlled]).max(initial=0)
-            if largest > _TOE * MOST_SMALL_STRAIN:
+        for test in self.experiments:
+            largest = np.abs(test.load.values[:, ~test.load.stress_controlled]).max(initial=0)
+            if largest > _TRUE_STRAIN_MARGIN * MAX_SMALL_STRAIN:
                 raise InputError(
                     f"loading: expected a strain as a fraction (0.01 is 1%), within ±"
-                    f'{MOST_SMALL_STRAIN}, got {largest:g}; or kinematics = "finite" under [solver]'
+                    f'{MAX_SMALL_STRAIN}, got {largest:g}; or kinematics = "finite" under [solver]'
                 )
 
-    def _asks_generator(self) -> bool:
+    def _has_random_cell(self) -> bool:
+        """Whether the cell is generated without a measured texture, and so is isotropic."""
         stated = self.settings.microstructure
         textures = textures_stated(stated, self.settings.texture)
-        if any(isinstance(each, Mapping) and each.get("file") is not None for each in textures):
+        if any(isinstance(table, Mapping) and table.get("file") is not None for table in textures):
             return False
         if stated is None:
             return all(test.grains is None for test in self._tests)
         return isinstance(stated, Mapping) and "file" not in stated
 
     def _tessellated(self) -> "GrainSteps | None":
+        """The grain tables that the cell is built from: the first, if there is no grain map."""
         tables = [experiment.grains for experiment in self.experiments if experiment.grains]
         used = tables.pop(0) if tables and self.settings.microstructure is None else None
         if any(steps.section.shape or steps.section.tessellation for steps in tables):
@@ -271,15 +289,15 @@ class Setup:
         return cell_source(stated, texture, crystals, self.families.values(), self._folder)
 
     def _add_lattice_strains(self) -> None:
-        """Their `families` by name, and their noise."""
-        records = [each.lattice for each in self.experiments if each.lattice]
-        families = dict.fromkeys(family for each in records for family in each.families)
+        """Collect the grain `families` by name, and give their noise a prior if it needs one."""
+        records = [test.lattice for test in self.experiments if test.lattice]
+        families = dict.fromkeys(family for record in records for family in record.families)
         self.families = {family.name: family for family in families}
         if len(self.families) < len(families):
             raise InputError(
                 "lattice_strains: expected one half_angle for a reflection's direction"
             )
-        errors = np.concatenate([[], *(each.rows.get("error", []) for each in records)])
+        errors = np.concatenate([[], *(record.rows.get("error", []) for record in records)])
         is_stated = len(errors) > 0 and (errors > 0).all()
         if records and not is_stated and "sigma_lattice" not in self.parameters:
             if (errors > 0).any():
@@ -287,8 +305,8 @@ class Setup:
                     "lattice_strains: only some rows have an error above 0; expected one in all, "
                     "or noise.sigma_lattice in their place"
                 )
-            own = materials.Parameter(_LATTICE_NOISE, NOISE_KEYS["sigma_lattice"])
-            self.parameters["sigma_lattice"] = own
+            noise = materials.Parameter(_LATTICE_NOISE, NOISE_KEYS["sigma_lattice"])
+            self.parameters["sigma_lattice"] = noise
 
     def _selected_grains(self) -> Integers:
         selection = self.settings.selection
@@ -302,15 +320,19 @@ class Setup:
         return [*self.settings.experiment] if self.settings.experiment else [self.settings]
 
     def _experiments(self, crystals: list[CrystalSpec]) -> Iterator[Experiment]:
-        shared = self._data(self.settings.data, "data")
+        shared_data = self._data(self.settings.data, "data")
         for n, test in enumerate(self._tests, start=1):
-            name, where = ("", "") if test is self.settings else (test.name, f"experiment[{n}].")
-            own = self._data(test.data, where + "data") if where else None
-            data = shared if own is None else own
-            if not has_instruments(dict(test)):
-                yield Experiment.of(name, test.loading, data)
-            else:
+            name = where = ""
+            data = shared_data
+            if test is not self.settings:
+                name = test.name
+                where = f"experiment[{n}]."
+                if test.data is not None:
+                    data = self._data(test.data, where + "data")
+            if has_instruments(dict(test)):
                 yield replace(self._instrumented(name, test, where, crystals), data=data)
+            else:
+                yield Experiment.of(name, test.loading, data)
 
     def _instrumented(
         self, name: str, test: Any, where: str, crystals: list[CrystalSpec]
@@ -325,9 +347,12 @@ class Setup:
             is_isotropic=self._is_generated and self.settings.buffer is None,
         )
         experiment = instrumented(name, test, where, context)
-        self.files += [experiment.curve.record.path] if experiment.curve else []
-        self.files += experiment.grains.section.files(self._folder) if experiment.grains else []
-        self.files += experiment.lattice.files if experiment.lattice else ()
+        if experiment.curve:
+            self.files.append(experiment.curve.record.path)
+        if experiment.grains:
+            self.files += experiment.grains.section.files(self._folder)
+        if experiment.lattice:
+            self.files += experiment.lattice.files
         return experiment
 
     def _data(self, stated: Any, where: str) -> Any:

@@ -45,7 +45,7 @@ class Simulation:
         time: (n,), in s.
         strain: (n,), the cell's strain along the load.
         cell_strain: (n, 6), all its components.
-        mean_stress: (n, 6), the volume average over the crystal, without the buffer.
+        mean_stress: (n, 6), the volume average over the polycrystal, without the buffer.
         grain_ids: (grains,): all, or those that [selection] picks.
         grain_stress: (n, grains, 6).
         grain_orientation: at finite strain, (n, grains, 3): Bunge's angles of each grain's mean
@@ -53,7 +53,7 @@ class Simulation:
         lattice_strains: if the study has that section, a table in its long form, with each grain
             family at each time.
         fields: if asked for, `stress` and `strain` (n, nx, ny, nz, 6), and `total_slip` and
-            `slip_resistance` (n, nx, ny, nz), over the crystal.
+            `slip_resistance` (n, nx, ny, nz), without the buffer.
         cost: the solver's counts of work.
 
     Examples:
@@ -86,7 +86,7 @@ class Simulation:
     ) -> "Simulation":
         """Synthetic data: add Gaussian noise of `sigma` MPa, or of `sigma_grain` to grains.
 
-        Orientations turn by `sigma_rotation` degrees about each axis.
+        Orientations get a random rotation, with `sigma_rotation` degrees about each axis.
         """
         sizes = {"sigma": sigma, "sigma_grain": sigma_grain, "sigma_rotation": sigma_rotation}
         for name, value in sizes.items():
@@ -99,19 +99,16 @@ class Simulation:
         if angles is not None and sigma_rotation:
             from cpcal_helpers.laboratory.readers.voxels import from_bunge
 
-            noise = turned_by(
-                np.random.default_rng([seed, 1]).normal(0, sigma_rotation, angles.shape)
-            )
-            angles = as_bunge(
-                noise @ from_bunge(angles.reshape(-1, 3), "degrees").reshape(noise.shape)
-            )
+            vectors = np.random.default_rng([seed, 1]).normal(0, sigma_rotation, angles.shape)
+            orientations = from_bunge(angles.reshape(-1, 3), "degrees").reshape(*angles.shape, 3)
+            angles = as_bunge(turned_by(vectors) @ orientations)
+        if sigma_grain is None:
+            sigma_grain = sigma
         return replace(
             self,
             grain_orientation=angles,
             mean_stress=rng.normal(self.mean_stress, sigma),
-            grain_stress=rng.normal(
-                self.grain_stress, sigma if sigma_grain is None else sigma_grain
-            ),
+            grain_stress=rng.normal(self.grain_stress, sigma_grain),
         )
 
     def to_frame(self) -> "pd.DataFrame":
@@ -127,22 +124,19 @@ class Simulation:
             with draft.open("w", newline="", encoding="utf-8") as file:
                 writer = csv.writer(file, lineterminator="\n")
                 writer.writerow(self._columns)
-                rows = self._rows(decimals=4)
-                writer.writerows(["" if each != each else each for each in row] for row in rows)
+                for row in self._rows(decimals=4):
+                    writer.writerow("" if value != value else value for value in row)  # NaN
 
         write_atomically(Path(path), write)
 
     @property
     def _columns(self) -> list[str]:
-        stresses = [f"s{component}" for component in COMPONENTS]
-        return [
-            "time",
-            "strain",
-            "grain",
-            *stresses,
-            *(() if self.grain_orientation is None else ("phi1", "Phi", "phi2")),
-            *(["experiment"] if self.experiment[0] else []),
-        ]
+        columns = ["time", "strain", "grain", *(f"s{component}" for component in COMPONENTS)]
+        if self.grain_orientation is not None:
+            columns += ["phi1", "Phi", "phi2"]
+        if self.experiment[0]:
+            columns.append("experiment")
+        return columns
 
     def _rows(self, decimals: int = 9) -> Iterator[list[Any]]:
         grains = ["mean", *map(str, self.grain_ids)]
@@ -156,8 +150,9 @@ class Simulation:
         for name, time, strain, rows in zip(
             self.experiment, self.time, self.strain, stresses.tolist(), strict=True
         ):
+            label = [str(name)] if name else []
             for grain, stress in zip(grains, rows, strict=True):
-                yield [float(time), float(strain), grain, *stress, *([str(name)] if name else [])]
+                yield [float(time), float(strain), grain, *stress, *label]
 
 
 def simulate(
@@ -173,7 +168,7 @@ def simulate(
     Args:
         study: the cell, materials and loads.
         values: parameters to set. One that has only a prior takes the prior's median.
-        threads: how many share the solve.
+        threads: the number of threads for the solve.
         fields: also return the voxel fields.
         progress: show a bar if the solve takes long.
 
@@ -195,25 +190,28 @@ def simulate(
     model = study.full_field([used], tolerance=Numerics().tolerance).frozen()
     times = np.concatenate([experiment.times for experiment in study.experiments])
     if fields:
-        kept = _FIELD_BYTES * len(times) * math.prod(study.cell.microstructure.shape)
-        require_memory(model.memory(used) + kept, f"keeping the voxel fields at {len(times)} times")
+        field_bytes = _FIELD_BYTES * len(times) * math.prod(study.cell.microstructure.shape)
+        require_memory(
+            model.memory(used) + field_bytes, f"keeping the voxel fields at {len(times)} times"
+        )
 
     with progress_bar("Solving", total=model.steps, unit="step", shown=progress) as bar:
         solutions = model.solutions(used, threads=threads, fields=fields, on_step=bar.update)
     result = model.result(solutions)
-    if (largest := np.abs(result[:, STRAIN_ROW]).max()) > SMALL_STRAIN and not study.is_finite:
+    largest = np.abs(result[:, STRAIN_ROW]).max()
+    if largest > SMALL_STRAIN and not study.is_finite:
         log.warning(
             f"The strain reaches {largest:.1%}; the model holds to a few percent without "
             'kinematics = "finite" under [solver]'
         )
 
     counts = [len(experiment.times) for experiment in study.experiments]
-    along = np.repeat([experiment.component for experiment in study.experiments], counts)
+    loaded_component = np.repeat([experiment.component for experiment in study.experiments], counts)
     grain_rows = FIRST_GRAIN_ROW + np.searchsorted(model.grain_ids, study.selected_grains)
     angles = None
     if study.is_finite:
-        first = study.first_orientations[grain_rows - FIRST_GRAIN_ROW]
-        angles = as_bunge(turned_by(result[:, grain_rows, 6:]) @ first)
+        initial = study.first_orientations[grain_rows - FIRST_GRAIN_ROW]
+        angles = as_bunge(turned_by(result[:, grain_rows, 6:]) @ initial)
     lattice = None
     if study.families:
         from cpcal_helpers.study.model.cell_result import CellResult
@@ -227,7 +225,7 @@ def simulate(
         values=used,
         experiment=np.repeat([experiment.name for experiment in study.experiments], counts),
         time=times,
-        strain=result[np.arange(len(times)), STRAIN_ROW, along],
+        strain=result[np.arange(len(times)), STRAIN_ROW, loaded_component],
         cell_strain=result[:, STRAIN_ROW, :6],
         mean_stress=result[:, MEAN_ROW, :6],
         grain_ids=study.selected_grains,

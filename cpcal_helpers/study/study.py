@@ -53,11 +53,10 @@ class Study(Setup):
     def load(cls, path: str | PathLike[str]) -> "Study":
         """Read a study file. Paths within it are relative to it."""
         path = Path(path)
+        text = read_text(path)
         try:
-            sections = tomllib.loads(read_text(path))
+            sections = tomllib.loads(text)
         except (ValueError, RecursionError) as error:
-            if isinstance(error, InputError):
-                raise
             raise InputError(f"{path}: expected a study in TOML: {error}") from None
         return cls(path, **sections)
 
@@ -119,4 +118,5 @@ class Study(Setup):
         from cpcal_helpers.study.observations.outputs import reading_of
 
         with self.named_in_errors():
-            return model_of(self, {n: reading_of(self, n, each) for n, each in outputs.items()})
+            readings = {name: reading_of(self, name, output) for name, output in outputs.items()}
+            return model_of(self, readings)

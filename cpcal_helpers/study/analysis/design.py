@@ -1,4 +1,4 @@
-"""`design`: the grains and load steps that would tell most, before any is measured."""
+"""`design`: Bayesian experimental design, of the grains and load steps to measure."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
@@ -24,22 +24,25 @@ from cpcal_helpers.method.inference.survey import survey
 from cpcal_helpers.method.inference.target import Target
 from cpcal_helpers.method.runs.runner import Runner
 from cpcal_helpers.study.analysis import folder
-from cpcal_helpers.study.analysis.design_page import design_page
-from cpcal_helpers.study.analysis.information import Candidates, bits, slopes_of
-from cpcal_helpers.study.analysis.load_paths import Tests, own_path, usual_paths
+from cpcal_helpers.study.analysis.design_page import by_step, design_page
+from cpcal_helpers.study.analysis.information import Candidates, bits, sensitivities_of
+from cpcal_helpers.study.analysis.load_paths import Tests, stated_path, usual_paths
 from cpcal_helpers.study.observations.planned import planned_problem
 from cpcal_helpers.study.study import Study
 
 GRAINS = 8
 STEPS = 4
-# A forecast above this share of the present deviation rests on the shape of the prior.
+# A parameter is identified if its standard deviation falls below this fraction of the present one.
+# Above it, the forecast depends on the shape of the prior.
 IDENTIFIED = 0.4
+# The emulator's training runs per parameter: on the cheapest model, and at full resolution.
 _RUNS_PER_INPUT = 25
 _FINE_RUNS_PER_INPUT = 4
-_MOST_DRAWS = 96
-_FEWEST_DRAWS = 12
-_MOST_SLOPES = 4_000_000
-_DRAWS_OF_A_PATH = 2
+# The gain is averaged over as many draws as this many sensitivities allow, within these limits.
+_MAX_SENSITIVITIES = 4_000_000
+_MIN_DRAWS = 12
+_MAX_DRAWS = 96
+_DRAWS_PER_PATH = 2
 _RANDOM_CHOICES = 24
 
 
@@ -84,11 +87,11 @@ def design(
     store: Folder = None,
     progress: bool = True,
 ) -> Design:
-    """Choose the grains and load steps with the greatest expected information.
+    """Choose the grains and load steps with the greatest expected information gain.
 
     Args:
         study: a `Study`, which needs priors and [noise] but no data; or a `Problem`, whose
-            observations are the candidates. Their measured values count for nothing.
+            observations are the candidates. Their measured values are ignored.
         out: the folder for the tables, the report and the finished runs.
         posterior: an earlier result, or its folder, to start from in place of the priors.
         grains: how many to choose; by default 8.
@@ -107,7 +110,7 @@ def design(
     require_seed(seed)
     folder.require_no_calibration(out)
     earlier = None if posterior is None else folder.loaded(posterior)
-    tests = {str(name): own_path(name, given) for name, given in (paths or {}).items()}
+    tests = {str(name): stated_path(name, given) for name, given in (paths or {}).items()}
     with threadpool_limits(1), ExitStack() as stack:
         if isinstance(study, Study):
             with study.named_in_errors():
@@ -120,27 +123,26 @@ def design(
         belief = Belief.of(problem, earlier, seed)
         labels = _Labels(problem)
         sizes = labels.sizes(grains, steps)
-        runner, kept = stack.enter_context(
+        runner, run_folders = stack.enter_context(
             running(problem, workers, cluster, store or out, out, progress)
         )
         candidates, warnings = _candidates(problem, labels, belief, runner)
         chosen = candidates.best(*sizes)
         ranked = _ranked(study, tests, quantities, belief, sizes, runner, warnings)
-        found = Design(
+        result = Design(
             measurements=labels.table(*chosen),
             forecast=_forecast(candidates, belief, chosen, seed),
             gain=pd.DataFrame(_gain(candidates, chosen, seed)),
             paths=pd.DataFrame(ranked),
             warnings=(folder.doubts_of(earlier) if earlier else []) + warnings,
         )
-        page = design_page(found, belief, candidates.precision(*chosen), study)
+        page = design_page(result, belief, candidates.precision(*chosen), study)
         folder.tell(page)
         if out:
-            tables = {
-                n: t for n, t in vars(found).items() if isinstance(t, pd.DataFrame) and len(t)
-            }
-            folder.publish(kept[-1], "design", tables, page, seed=int(seed))
-    return found
+            names = ("measurements", "forecast", "gain", "paths")
+            tables = {name: getattr(result, name) for name in names if len(getattr(result, name))}
+            folder.publish(run_folders[-1], "design", tables, page, seed=int(seed))
+    return result
 
 
 class _Labels:
@@ -148,30 +150,29 @@ class _Labels:
 
     def __init__(self, problem: Problem) -> None:
         table = problem.table.drop(columns="measured")
-        names = np.array([each.name for each in problem.observations])
-        given = np.isin(names, list(problem.stage_one or ()))
-        self._open = ~table["observation"].isin(np.array(problem.titles)[given]).to_numpy()
-        if not self._open.any():
+        names = [observation.name for observation in problem.observations]
+        always_measured = np.array(problem.titles)[np.isin(names, list(problem.stage_one or ()))]
+        self._is_candidate = ~table["observation"].isin(always_measured).to_numpy()
+        if not self._is_candidate.any():
             raise InputError("there is nothing to choose; expected data besides the curve")
-        rows = table[self._open]
+        rows = table[self._is_candidate]
         has_grains = {"time", "grain"} <= {*rows} and rows[["time", "grain"]].notna().all(axis=None)
         self._rows = rows.filter(["experiment", "time", "grain"]) if has_grains else rows
-        self.grain, self.step = np.full((2, len(table)), -1)
-        self.grain[self._open] = 0
-        self.step[self._open] = np.arange(len(rows))
+        self.grain = np.full(len(table), -1)
+        self.step = np.full(len(table), -1)
         if has_grains:
-            steps = self._rows.groupby(
-                [*self._rows.columns.drop("grain")], sort=False, dropna=False
-            )
-            self.grain[self._open] = pd.factorize(rows["grain"])[0]
-            self.step[self._open] = steps.ngroup()
+            self.grain[self._is_candidate] = pd.factorize(rows["grain"])[0]
+            self.step[self._is_candidate] = by_step(self._rows).ngroup()
+        else:
+            self.grain[self._is_candidate] = 0
+            self.step[self._is_candidate] = np.arange(len(rows))
 
     def sizes(self, grains: int | None, steps: int | None) -> tuple[int, int]:
-        def size(name: str, given: Any, usual: int, most: int) -> int:
+        def size(name: str, given: Any, default: int, available: int) -> int:
             is_whole = isinstance(given, Integral) and not isinstance(given, bool)
-            if given is not None and not (is_whole and 1 <= given <= most):
-                raise InputError(f"{name}: expected 1 to {most}, as there are, got {given!r}")
-            return int(given or min(usual, most))
+            if given is not None and not (is_whole and 1 <= given <= available):
+                raise InputError(f"{name}: expected 1 to {available}, as there are, got {given!r}")
+            return int(given or min(default, available))
 
         return (
             size("grains", grains, GRAINS, self.grain.max() + 1),
@@ -179,16 +180,18 @@ class _Labels:
         )
 
     def table(self, grains: list[int], steps: list[int]) -> pd.DataFrame:
-        rows = self._rows[(np.isin(self.grain, grains) & np.isin(self.step, steps))[self._open]]
-        unnamed = ["experiment"] if "experiment" in rows and not any(rows["experiment"]) else []
-        return rows.drop(columns=unnamed).drop_duplicates().reset_index(drop=True)
+        is_chosen = np.isin(self.grain, grains) & np.isin(self.step, steps)
+        rows = self._rows[is_chosen[self._is_candidate]]
+        if "experiment" in rows and not any(rows["experiment"]):
+            rows = rows.drop(columns="experiment")
+        return rows.drop_duplicates().reset_index(drop=True)
 
     def candidates(
-        self, problem: Problem, target: Target, belief: Belief, slopes: Floats
+        self, problem: Problem, target: Target, belief: Belief, sensitivities: Floats
     ) -> Candidates:
         return Candidates(
             likelihood=target.likelihood,
-            slopes=slopes,
+            sensitivities=sensitivities,
             noise=belief.noise(problem, target),
             grain=self.grain,
             step=self.step,
@@ -198,6 +201,7 @@ class _Labels:
 def _candidates(
     problem: Problem, labels: _Labels, belief: Belief, runner: Runner
 ) -> tuple[Candidates, list[str]]:
+    """The candidates, with sensitivities from an emulator over the prior, and warnings."""
     target = problem.target()
     inputs = max(len(belief.axes), 2)
     cheap = _RUNS_PER_INPUT * inputs
@@ -206,20 +210,20 @@ def _candidates(
     if has_model_errors(problem):
         errors = model_errors(problem, np.median(belief.scores, axis=0), runner)
         target = target.with_model_errors(errors.cell, errors.gain)
-    count = np.clip(_MOST_SLOPES // (inputs * len(problem.table)), _FEWEST_DRAWS, _MOST_DRAWS)
-    slopes = slopes_of(model, belief.scores[:count], belief.axes)
-    known = () if belief.earlier is None else belief.earlier.samples
+    draws = np.clip(_MAX_SENSITIVITIES // (inputs * len(problem.table)), _MIN_DRAWS, _MAX_DRAWS)
+    sensitivities = sensitivities_of(model, belief.scores[:draws], belief.axes)
+    calibrated = () if belief.earlier is None else belief.earlier.samples
     warnings += [
         f"`{name}` has a prior, so the forecast is for its median, {prior.median:.3g}. State the "
         "noise that you expect as a number."
         for name, prior in problem.marginals.items()
-        if name not in belief.space.names and name not in known
+        if name not in belief.space.names and name not in calibrated
     ]
-    return labels.candidates(problem, target, belief, slopes), warnings
+    return labels.candidates(problem, target, belief, sensitivities), warnings
 
 
 def _random(candidates: Candidates, grains: int, steps: int, seed: int) -> list[Floats]:
-    """The precisions after random choices. Those of one seed hold all its smaller ones."""
+    """The precisions after random choices. With one seed, a larger choice contains a smaller."""
     rng = np.random.default_rng(seed)
 
     def draw(among: list[int], size: int) -> list[int]:
@@ -240,33 +244,34 @@ def _forecast(
         "chosen": [candidates.precision(*chosen)],
         "everything": [candidates.precision(candidates.grains, candidates.steps)],
     }
-    scores = belief.scores[: len(candidates.slopes)]
+    scores = belief.scores[: len(candidates.sensitivities)]
     table = pd.DataFrame({"parameter": belief.space.names, "before": belief.spread})
     for name, precisions in cases.items():
-        table[name] = np.median([belief.deviations(p, scores) for p in precisions], axis=(0, 1))
+        deviations = [belief.deviations(precision, scores) for precision in precisions]
+        table[name] = np.median(deviations, axis=(0, 1))
     return table.assign(identified=table["chosen"] < IDENTIFIED * table["before"])
 
 
 def _gain(
     candidates: Candidates, chosen: tuple[list[int], list[int]], seed: int
 ) -> Iterator[dict[str, Any]]:
-    """Against the number of grains at the chosen steps, and the other way round."""
+    """The information against the number of grains at the chosen steps, and vice versa."""
     grains, steps = chosen
-    more_grains = candidates.grains_in_turn(
-        min(max(4 * len(grains), 32), len(candidates.grains)), steps
-    )
-    more_steps = candidates.steps_in_turn(
-        min(max(2 * len(steps), 8), len(candidates.steps)), grains
-    )
-    for varied, order in (("grains", more_grains), ("steps", more_steps)):
+    max_grains = min(max(4 * len(grains), 32), len(candidates.grains))
+    max_steps = min(max(2 * len(steps), 8), len(candidates.steps))
+    orders = {
+        "grains": candidates.greedy_grains(max_grains, steps),
+        "steps": candidates.greedy_steps(max_steps, grains),
+    }
+    for varied, order in orders.items():
         for count in np.unique(np.geomspace(1, len(order), 120).round().astype(int)):
-            own = (order[:count], steps) if varied == "grains" else (grains, order[:count])
-            random = _random(candidates, len(own[0]), len(own[1]), seed)
+            choice = (order[:count], steps) if varied == "grains" else (grains, order[:count])
+            random = _random(candidates, len(choice[0]), len(choice[1]), seed)
             yield {
                 "varied": varied,
                 "count": count,
-                "chosen": float(bits(candidates.precision(*own))),
-                "random": np.median([bits(each) for each in random]),
+                "chosen": float(bits(candidates.precision(*choice))),
+                "random": np.median([bits(precision) for precision in random]),
             }
 
 
@@ -279,26 +284,33 @@ def _ranked(
     runner: Runner,
     warnings: list[str],
 ) -> list[dict[str, Any]]:
-    """By differences of the cheapest model, at the same few draws. The best path comes first."""
+    """The load paths, best first, by finite differences of the cheapest model at a few draws."""
     rows = []
-    scores = belief.central(_DRAWS_OF_A_PATH)
+    scores = belief.central(_DRAWS_PER_PATH)
     near = list(pd.DataFrame(belief.space.values(scores)).to_dict("records"))
     for name, tests in paths.items():
         try:
             problem = planned_problem(study.with_experiments(tests), quantities, near)
             cheapest = Forward(problem, [*problem.model.twins, problem.model][0], runner)
-            slopes = slopes_of(partial(cheapest, label="Load paths"), scores, belief.axes)
-            if np.isnan(slopes).any():
+            sensitivities = sensitivities_of(
+                partial(cheapest, label="Load paths"), scores, belief.axes
+            )
+            if np.isnan(sensitivities).any():
                 raise ConvergenceError(runner.last_failure)
         except ConvergenceError as error:
             warnings.append(f'The path "{name}" is not ranked: {error}.')
             continue
-        own = _Labels(problem).candidates(problem, problem.target(), belief, slopes)
-        best = own.precision(*own.best(sizes[0], min(sizes[1], len(own.steps)), starts=1))
-        deviations = np.exp(np.log(belief.deviations(best, scores)).mean(axis=0))
+        candidates = _Labels(problem).candidates(problem, problem.target(), belief, sensitivities)
+        chosen = candidates.best(sizes[0], min(sizes[1], len(candidates.steps)), starts=1)
+        precision = candidates.precision(*chosen)
+        deviations = np.exp(np.log(belief.deviations(precision, scores)).mean(axis=0))
         rows.append(
-            {"path": name, "duration": sum(test.times[-1] for test in tests)}
-            | {"curve": float(bits(own.precision([], []))), "chosen": float(bits(best))}
-            | {f"sd {each}": sd for each, sd in zip(belief.space.names, deviations, strict=True)}
+            {
+                "path": name,
+                "duration": sum(test.times[-1] for test in tests),
+                "curve": float(bits(candidates.precision([], []))),
+                "chosen": float(bits(precision)),
+                **{f"sd {key}": sd for key, sd in zip(belief.space.names, deviations, strict=True)},
+            }
         )
     return sorted(rows, key=lambda row: -row["chosen"])

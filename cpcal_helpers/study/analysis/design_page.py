@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.method.diagnostics.findings import listed
@@ -13,33 +14,38 @@ from cpcal_helpers.study.analysis.information import bits
 from cpcal_helpers.study.figures import design as figures
 from cpcal_helpers.study.study import Study
 
-_UNKNOWN = 0.5  # the share of its deviation that an unknown combination keeps, at least
-_WEIGHT = 0.3  # of a parameter in a combination, to be named
+_UNIDENTIFIED = 0.5  # A combination that keeps this fraction of its standard deviation is reported.
+_MIN_WEIGHT = 0.3  # of a parameter in such a combination, for it to be named
 
 
-def design_page(found: Any, belief: Belief, precision: Floats, study: Any) -> Page:
-    """`found` is the `Design`, and `precision` that of its choice."""
-    rows = found.measurements
-    forecast = found.forecast
+def by_step(measurements: pd.DataFrame) -> Any:
+    """The rows grouped by all their labels but the grain."""
+    return measurements.groupby([*measurements.columns.drop("grain")], sort=False, dropna=False)
+
+
+def design_page(design: Any, belief: Belief, precision: Floats, study: Any) -> Page:
+    """`design` is the `Design`, and `precision` that of its choice."""
+    rows = design.measurements
+    forecast = design.forecast
     lead = [
         f"The {len(rows)} chosen measurements bring the information to {bits(precision):.1f} bits."
     ]
     if unknown := list(forecast["parameter"][~forecast["identified"]]):
         lead.append(f"They will not identify {listed(unknown)}, for which the forecast is rough.")
-    if len(found.paths):
-        lead.append(f'The best load path is "{found.paths["path"][0]}".')
+    if len(design.paths):
+        lead.append(f'The best load path is "{design.paths["path"][0]}".')
     return Page(
-        "Design of a measurement", lead, found.warnings, _parts(found, belief, precision, study)
+        "Design of a measurement", lead, design.warnings, _parts(design, belief, precision, study)
     )
 
 
-def _parts(found: Any, belief: Belief, precision: Floats, study: Any) -> Iterator[Part]:
-    rows = found.measurements
+def _parts(design: Any, belief: Belief, precision: Floats, study: Any) -> Iterator[Part]:
+    rows = design.measurements
     yield Part(
         "The forecast",
-        "Each parameter's standard deviation: the median over the materials that are possible now. "
+        "Each parameter's posterior standard deviation, as a median over the present uncertainty. "
         "The curve is measured in every case. The random choice is as large as the chosen one.",
-        table=found.forecast,
+        table=design.forecast,
     )
     yield Part(
         "What stays unknown",
@@ -47,35 +53,40 @@ def _parts(found: Any, belief: Belief, precision: Floats, study: Any) -> Iterato
         or "Every combination of the parameters narrows to less than half.",
     )
     if "grain" in rows and "time" in rows:
-        steps = rows.groupby([*rows.columns.drop("grain")], sort=False, dropna=False)["grain"]
-        rows = steps.agg(lambda own: ", ".join(map(str, own))).reset_index(name="grains")
-    has_places = isinstance(study, Study) and not study.families
-    places = figures.chosen_grains(study, found.measurements) if has_places else None
-    yield Part("What to measure", "Times are in seconds.", table=rows, figure=places)
+        grains = by_step(rows)["grain"].agg(lambda ids: ", ".join(map(str, ids)))
+        rows = grains.reset_index(name="grains")
+    grain_map = None
+    if isinstance(study, Study) and not study.families:
+        grain_map = figures.chosen_grains(study, design.measurements)
+    yield Part("What to measure", "Times are in seconds.", table=rows, figure=grain_map)
     yield Part(
         "What more would gain",
         "One more bit halves the posterior's volume, as halving one parameter's interval would.",
-        figure=figures.information_gain(found.gain),
+        figure=figures.information_gain(design.gain),
     )
-    if len(found.paths):
+    if len(design.paths):
         yield Part(
             "Load paths",
-            "The information in bits: of the curve, and with the best grains and steps for that "
-            "path. Compare these figures with each other only: they come from two draws, on the "
-            "coarsest grid, without the cell's error. Durations are in seconds.",
-            table=found.paths,
+            "The expected information gain in bits: of the curve, and with the best grains and "
+            "steps for that path. Compare these figures with each other only: they come from two "
+            "draws, on the coarsest grid, without the cell's sampling error. Durations are in "
+            "seconds.",
+            table=design.paths,
         )
 
 
 def _combinations(belief: Belief, precision: Floats) -> Iterator[str]:
-    """The longest axes of the mean posterior covariance."""
+    """The poorly identified directions: the longest principal axes of the mean covariance."""
     variances, vectors = np.linalg.eigh(np.linalg.inv(precision).mean(axis=0))
     for variance, vector in zip(variances[::-1], vectors.T[::-1], strict=True):
-        if variance < _UNKNOWN**2:
+        if variance < _UNIDENTIFIED**2:
             return
         weights = vector @ belief.axes / belief.scores.std(axis=0)
         weights /= weights[np.abs(weights).argmax()]
         pairs = list(zip(belief.space.names, weights, strict=True))
-        up, down = ([name for name, w in pairs if sign * w > _WEIGHT] for sign in (1, -1))
-        what = f"A higher {listed(up)}" + (f" with a lower {listed(down)}" if down else "")
-        yield f"{what} will hardly show: that direction keeps {variance**0.5:.0%} of its spread."
+        higher = [name for name, weight in pairs if weight > _MIN_WEIGHT]
+        lower = [name for name, weight in pairs if weight < -_MIN_WEIGHT]
+        change = f"A higher {listed(higher)}"
+        if lower:
+            change += f" with a lower {listed(lower)}"
+        yield f"{change} will hardly show: that direction keeps {variance**0.5:.0%} of its spread."

@@ -1,9 +1,7 @@
-"""What the writers for other solvers start from."""
+"""What the exporters to other solvers have in common."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
-
-import numpy as np
 
 from cpcal_helpers.common.errors import InputError
 from cpcal_helpers.common.files import Writer
@@ -17,7 +15,13 @@ Files = Iterator[tuple[str, Writer]]
 
 
 class Exported(NamedTuple):
-    """`sets` are parameters, by the end of their files' names. A writer adds to the `warnings`."""
+    """A study to export.
+
+    Attributes:
+        sets: sets of parameter values, by the suffix of their files' names.
+        expected: cpcal's simulation at the first set.
+        warnings: an exporter adds to them.
+    """
 
     study: Study
     sets: Mapping[str, Mapping[str, float]]
@@ -26,10 +30,10 @@ class Exported(NamedTuple):
 
     @property
     def tests(self) -> dict[str, Experiment]:
-        """By the end of their files' names."""
-        return {test.name and f"-{test.name}": test for test in self.study.experiments}
+        """The experiments, by the suffix of their files' names."""
+        return {f"-{test.name}" if test.name else "": test for test in self.study.experiments}
 
-    def of_grid(self, solver: str) -> None:
+    def warn_of_even_grid(self, solver: str) -> None:
         if any(n % 2 == 0 for n in self.study.cell.shape):
             self.warnings.append(
                 f"The grid has an even length, on which {solver} may treat the highest frequency "
@@ -45,14 +49,12 @@ def crystal_of(spec: CrystalSpec, values: Mapping[str, float], solver: str) -> C
 
 
 def latent_hardening(spec: CrystalSpec, values: Mapping[str, float]) -> tuple[float, float]:
-    """Between systems on different planes, and on one plane."""
+    """The latent hardening ratios of slip systems on different planes, and of coplanar ones."""
     latent = values.get(spec.prefix + "latent", 1.0)
     return latent, values.get(spec.prefix + "coplanar", latent)
 
 
-def as_text(text: str) -> Writer:
+def as_lines(lines: Iterable[str]) -> Writer:
+    """The lines are gathered now, so that a refusal comes before any file is written."""
+    text = "".join(f"{line}\n" for line in lines)
     return lambda path: path.write_bytes(text.encode())
-
-
-def numbers(values: object) -> str:
-    return "  ".join(f"{value + 0:.10g}" for value in np.ravel(np.asarray(values, float)))

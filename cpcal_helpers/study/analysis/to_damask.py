@@ -16,7 +16,7 @@ from cpcal_helpers.crystal.materials.specs import CrystalSpec
 from cpcal_helpers.study.analysis.exported import (
     Exported,
     Files,
-    as_text,
+    as_lines,
     crystal_of,
     latent_hardening,
 )
@@ -29,7 +29,7 @@ _PASCAL = 1e6
 # Each lattice's Pearson symbol, its kinds of interaction, and those that are self-hardening.
 _LATTICES = {"fcc": ("cF", 7, [0]), "bcc": ("cI", 24, [0]), "hcp": ("hP", 69, [0, 4, 12, 29, 56])}
 _COPLANAR = 1  # in FCC
-_STEPS_PER_OWN = 2  # Its steps are of first order.
+_SUBSTEPS = 2  # for each of cpcal's higher-order steps, since DAMASK's are of first order
 
 
 def command(exported: Exported) -> str:
@@ -38,8 +38,8 @@ def command(exported: Exported) -> str:
 
 def files(exported: Exported) -> Files:
     study = exported.study
-    grain_map = exported.study.cell.microstructure
-    exported.of_grid(NAME)
+    grain_map = study.cell.microstructure
+    exported.warn_of_even_grid(NAME)
     if not study.is_finite:
         exported.warnings.append(
             "DAMASK has finite strain, and this study small. They differ by about 0.5% at first, "
@@ -51,54 +51,57 @@ def files(exported: Exported) -> Files:
     spacing = 1e-6 * np.divide(grain_map.spacing, min(grain_map.spacing))
     yield "grid.vti", partial(write_vti, fields=fields, spacing=spacing.tolist())
 
-    turns = Rotation.from_matrix(grain_map.crystal_to_sample[rows]).as_quat(canonical=True)
-    points = "material:\n" + "".join(
+    quaternions = Rotation.from_matrix(grain_map.crystal_to_sample[rows]).as_quat(canonical=True)
+    materials = [
         f"- {{homogenization: one, constituents: [{{phase: phase{phase}, v: 1.0, "
-        f"O: [{w:.15f}, {x:.15f}, {y:.15f}, {z:.15f}]}}]}}\n"
-        for phase, (x, y, z, w) in zip(phases, turns, strict=True)
-    )
-    for end, values in exported.sets.items():
+        f"O: [{w:.15f}, {x:.15f}, {y:.15f}, {z:.15f}]}}]}}"
+        for phase, (x, y, z, w) in zip(phases, quaternions, strict=True)
+    ]
+    for suffix, values in exported.sets.items():
         head = {
             "homogenization": {"one": {"N_constituents": 1, "mechanical": {"type": "pass"}}},
             "phase": {f"phase{n}": _phase(spec, values) for n, spec in study.crystals.items()},
         }
-        yield f"material{end}.yaml", as_text(_dumped(head) + points)
+        yield f"material{suffix}.yaml", as_lines([*_yaml_lines(head), "material:", *materials])
 
-    plans = study.full_field([exported.sets[""]], tolerance=1e-3).tests
-    for (end, test), own in zip(exported.tests.items(), plans, strict=True):
-        counts = np.bincount(test.load.times.searchsorted(own.plan.times))
-        counts *= _STEPS_PER_OWN if own.plan.order > 1 else 1
+    planned_tests = study.full_field([exported.sets[""]], tolerance=1e-3).tests
+    for (suffix, test), planned in zip(exported.tests.items(), planned_tests, strict=True):
+        counts = np.bincount(test.load.times.searchsorted(planned.plan.times))
+        if planned.plan.order > 1:
+            counts *= _SUBSTEPS
         strain = exported.expected.cell_strain[exported.expected.experiment == test.name]
         steps = list(_load_steps(test, strain[-len(counts) :], counts.tolist()))
         load = {"solver": {"mechanical": "spectral_Galerkin"}, "loadstep": steps}
-        yield f"load{end}.yaml", as_text(_dumped(load))
+        yield f"load{suffix}.yaml", as_lines(_yaml_lines(load))
 
 
-def _dumped(tree: Mapping[str, Any]) -> str:
-    return str(yaml.safe_dump(tree, sort_keys=False, default_flow_style=None, width=10_000))
+def _yaml_lines(tree: Mapping[str, Any]) -> list[str]:
+    return yaml.safe_dump(tree, sort_keys=False, default_flow_style=None, width=10_000).splitlines()
 
 
 def _phase(spec: CrystalSpec, values: Mapping[str, float]) -> dict[str, Any]:
     crystal = crystal_of(spec, values, NAME)
-    symbol, kinds, own = _LATTICES[spec.lattice]
+    symbol, kinds, self_hardening = _LATTICES[spec.lattice]
     latent, coplanar = latent_hardening(spec, values)
     if coplanar != latent and spec.lattice != "fcc":
         raise InputError("crystal.coplanar: it is written for DAMASK only in fcc")
     interaction = np.full(kinds, float(latent))
     interaction[_COPLANAR] = coplanar
-    interaction[own] = 1.0
+    interaction[self_hardening] = 1.0
 
-    # Its families come in the lattice's order. One that is not used has no systems.
-    every = list(LATTICES[spec.lattice].families)
-    places = [spec.families.index(name) if name in spec.families else None for name in every]
-    while places[-1] is None:
-        places.pop()
+    # DAMASK takes the slip families in the lattice's order. An unused one gets no systems.
+    all_families = list(LATTICES[spec.lattice].families)
+    indices = [
+        spec.families.index(name) if name in spec.families else None for name in all_families
+    ]
+    while indices[-1] is None:
+        indices.pop()
     sizes = np.bincount(crystal.family_of)
-    families = [crystal.families[n or 0] for n in places]
+    families = [crystal.families[n or 0] for n in indices]
     laws = np.array([family.law for family in families], float)
     plastic = {
         "type": LAW,
-        "N_sl": [0 if n is None else int(sizes[n]) for n in places],
+        "N_sl": [0 if n is None else int(sizes[n]) for n in indices],
         "dot_gamma_0_sl": [float(family.reference_rate) for family in families],
         "n_sl": [float(family.m) for family in families],
         "xi_0_sl": (_PASCAL * laws[:, 0]).tolist(),
@@ -108,7 +111,7 @@ def _phase(spec: CrystalSpec, values: Mapping[str, float]) -> dict[str, Any]:
         "h_sl-sl": interaction.tolist(),
     }
     constants = {
-        f"C_{key[1:]}": _PASCAL * float(own) for key, own in spec.constants(values).items()
+        f"C_{key[1:]}": _PASCAL * float(value) for key, value in spec.constants(values).items()
     }
     shape = {"c/a": float(values[spec.prefix + "c_over_a"])} if spec.lattice == "hcp" else {}
     mechanical = {"elastic": {"type": "Hooke", **constants}, "plastic": plastic}
@@ -116,7 +119,7 @@ def _phase(spec: CrystalSpec, values: Mapping[str, float]) -> dict[str, Any]:
 
 
 def _load_steps(test: Experiment, strain: Floats, counts: list[int]) -> Iterator[dict[str, Any]]:
-    """`strain` (times, 6) is cpcal's own, and turns a stress into Piola's."""
+    """`strain` (times, 6) is cpcal's result, for converting to first Piola-Kirchhoff stress."""
     load = test.load
     # Of a free shear's two components one is held, so that a fibre along the load does not tilt.
     rank = (np.arange(3) - test.component % 3) % 3
@@ -124,7 +127,7 @@ def _load_steps(test: Experiment, strain: Floats, counts: list[int]) -> Iterator
     for n, count in enumerate(counts):
         duration = load.times[n] - load.starts[n]
         rate = load.rates[n] * ~load.stress_controlled
-        # It multiplies F by 1 + L dt in each step.
+        # DAMASK multiplies F by 1 + L dt in each step.
         rate[:3] = np.expm1(rate[:3] * duration / count) * count / duration
         piola = _PASCAL * as_matrix(load.values[n]) * np.exp(strain[n, :3].sum() - strain[n, :3])
         conditions = {"L": _masked(as_matrix(rate), ~free), "P": _masked(piola, free)}

@@ -1,4 +1,4 @@
-"""Input for EVPFFT as Fierro has it, in MPa. Its files are read by line, so order is all."""
+"""Input for the EVPFFT of Fierro, in MPa. It reads its files by line number, so order matters."""
 
 from collections.abc import Iterator, Mapping
 
@@ -13,17 +13,18 @@ from cpcal_helpers.crystal.solver.load import KINK
 from cpcal_helpers.study.analysis.exported import (
     Exported,
     Files,
-    as_text,
+    as_lines,
     crystal_of,
     latent_hardening,
-    numbers,
 )
 from cpcal_helpers.study.experiment import Experiment
 
 NAME = "EVPFFT"
 LAW = "voce"
-_LONGEST_STEP, _LEAST_STEPS = 2e-4, 30  # in strain. It hardens after each step, not within it.
-_VOCE = ("tau0", "tau0", "tau1", "theta0", "theta1")  # The first is given for either sense.
+# EVPFFT updates the hardening after each step and not within it, so its steps must be short.
+_MAX_STRAIN_STEP = 2e-4
+_MIN_STEPS = 30
+_VOCE = ("tau0", "tau1", "theta0", "theta1")
 
 
 def command(exported: Exported) -> str:
@@ -32,34 +33,41 @@ def command(exported: Exported) -> str:
 
 def files(exported: Exported) -> Files:
     study = exported.study
-    grain_map = exported.study.cell.microstructure
+    grain_map = study.cell.microstructure
     if study.settings.solver.nyquist != "stress":
-        exported.of_grid(NAME)
+        exported.warn_of_even_grid(NAME)
     if study.is_finite:
         exported.warnings.append(
-            "EVPFFT turns the lattices and stretches the cell as a whole, and is otherwise of "
+            "EVPFFT rotates the lattices and stretches the cell as a whole, and is otherwise of "
             "small strain. Expect a difference at large strain."
         )
-    loads = {end: _load(test, exported.warnings) for end, test in exported.tests.items()}
-    slip_rate = float(np.abs(next(iter(loads.values()))[0]).max())
+    loads = {suffix: _load(test, exported.warnings) for suffix, test in exported.tests.items()}
+    first_rate, _, _ = next(iter(loads.values()))
+    slip_rate = float(np.abs(first_rate).max())
 
     phases = sorted(study.crystals)
     angles = as_bunge(grain_map.crystal_to_sample)[grain_map.orientation.ravel("F")]
-    places = np.unravel_index(np.arange(len(angles)), grain_map.shape, "F")
-    labels = grain_map.grain.ravel("F"), 1 + np.searchsorted(phases, grain_map.phase.ravel("F"))
-    voxels = np.column_stack([angles, *np.add(places, 1), *labels])
+    indices = np.unravel_index(np.arange(len(angles)), grain_map.shape, "F")
+    phase_numbers = 1 + np.searchsorted(phases, grain_map.phase.ravel("F"))
+    voxels = np.column_stack(
+        [angles, *np.add(indices, 1), grain_map.grain.ravel("F"), phase_numbers]
+    )
     yield "microstructure.txt", lambda path: np.savetxt(path, voxels, ["%.4f"] * 3 + ["%d"] * 5)
 
-    for end, values in exported.sets.items():
+    for suffix, values in exported.sets.items():
+        warnings = [] if suffix else exported.warnings  # Only the first set's are reported.
         for n, phase in enumerate(phases, 1):
             spec = study.crystals[phase]
-            elastic = ["0", *map(numbers, as_voigt(spec.stiffness(values)).round(6))]
-            plastic = _plastic(spec, values, slip_rate, exported.warnings if not end else [])
-            yield f"elastic-{n}{end}.txt", as_text("\n".join([*elastic, ""]))
-            yield f"plastic-{n}{end}.txt", as_text("\n".join([*plastic, ""]))
+            stiffness = as_voigt(spec.stiffness(values)).round(6)
+            yield f"elastic-{n}{suffix}.txt", as_lines(["0", *map(_numbers, stiffness)])
+            yield f"plastic-{n}{suffix}.txt", as_lines(_plastic(spec, values, slip_rate, warnings))
         for name, test in exported.tests.items():
-            lines = [*_phases(exported, end), *_conditions(test, *loads[name], study.is_finite)]
-            yield f"input{name}{end}.txt", as_text("\n".join([*lines, ""]))
+            lines = [*_phases(exported, suffix), *_conditions(test, *loads[name], study.is_finite)]
+            yield f"input{name}{suffix}.txt", as_lines(lines)
+
+
+def _numbers(values: object) -> str:
+    return "  ".join(f"{value + 0:.10g}" for value in np.ravel(np.asarray(values, float)))
 
 
 def _plastic(
@@ -73,14 +81,18 @@ def _plastic(
         raise InputError("crystal.coplanar: EVPFFT has one latent hardening; expected no such key")
     yield f"SLIP SYSTEMS FOR {lattice.symmetry.upper()} CRYSTAL"
     yield f"{lattice.symmetry.upper()}  icryst"
-    yield f"{numbers([1, 1, values.get(spec.prefix + 'c_over_a', 1)])}  crystal axes (cdim(i))"
-    yield from (f"{count}  nmodesx", f"{count}  nmodes", f"{numbers(range(1, count + 1))}  mode(i)")
+    yield f"{_numbers([1, 1, values.get(spec.prefix + 'c_over_a', 1)])}  crystal axes (cdim(i))"
+    yield from (
+        f"{count}  nmodesx",
+        f"{count}  nmodes",
+        f"{_numbers(range(1, count + 1))}  mode(i)",
+    )
     for n, (name, family) in enumerate(zip(spec.families, crystal.families, strict=True), 1):
         systems = slip_indices(*lattice.families[name])
-        voce = [spec.value(values, k, name) for k in _VOCE]
-        if voce[2] and voce[3] < voce[4]:
+        tau0, tau1, theta0, theta1 = (spec.value(values, key, name) for key in _VOCE)
+        if tau1 and theta0 < theta1:
             raise InputError("crystal.theta0: EVPFFT stops if it is below theta1")
-        voce[3] = voce[3] if voce[2] else voce[4]
+        voce = [tau0, tau0, tau1, theta0 if tau1 else theta1, theta1]  # tau0 for either sense
         exponent = max(round(family.m), 1)
         rate = family.reference_rate
         if exponent != family.m:
@@ -90,11 +102,11 @@ def _plastic(
                 f"reference rate is changed to keep the stress at a slip rate of {slip_rate:.2g}/s."
             )
         yield f"{name} SLIP"
-        flow = numbers([n, len(systems), exponent, rate, 0, 0])
+        flow = _numbers([n, len(systems), exponent, rate, 0, 0])
         yield f"{flow}  modex,nsmx,nrsx,gamd0x,twshx,isectwx"
-        yield f"{numbers(voce)}  tau0xf,tau0xb,tau1x,thet0,thet1"
-        yield f"{numbers([1] + [latent] * count)}  hselfx,hlatex"
-        yield from map(numbers, systems)
+        yield f"{_numbers(voce)}  tau0xf,tau0xb,tau1x,thet0,thet1"
+        yield f"{_numbers([1] + [latent] * count)}  hselfx,hlatex"
+        yield from map(_numbers, systems)
 
 
 def _load(test: Experiment, warnings: list[str]) -> tuple[Floats, float, int]:
@@ -102,15 +114,14 @@ def _load(test: Experiment, warnings: list[str]) -> tuple[Floats, float, int]:
     load = test.load
     name = f"{test.name or 'loading'}: "
     strains = load.values * ~load.stress_controlled
-    shares = np.append(0, strains @ strains[-1] / (strains[-1] @ strains[-1] or 1))
-    is_straight = np.allclose(
-        np.outer(shares[1:], strains[-1]), strains, atol=1e-3 * np.abs(strains).max()
+    final = strains[-1]
+    progress = strains @ final / (final @ final or 1)
+    increments = np.diff(progress, prepend=0)
+    is_proportional = np.allclose(
+        np.outer(progress, final), strains, atol=1e-3 * np.abs(strains).max()
     )
-    if (
-        not is_straight
-        or (np.diff(shares) <= 0).any()
-        or np.ptp(load.values - strains, axis=0).any()
-    ):
+    stress_varies = np.ptp(load.values - strains, axis=0).any()
+    if not is_proportional or (increments <= 0).any() or stress_varies:
         raise InputError(
             f"{name}EVPFFT takes one strain rate and constant stresses; expected no hold, reversal "
             "or stress path"
@@ -118,45 +129,50 @@ def _load(test: Experiment, warnings: list[str]) -> tuple[Floats, float, int]:
     if load.stress_controlled[:3].sum() == 1:
         raise InputError(f"{name}EVPFFT cannot prescribe just two of the normal strains")
     duration = load.times[-1]
-    rate = strains[-1] / load.times[-1]
-    if np.abs(np.diff(shares) / (load.times - load.starts) * duration - 1).max() > KINK:
+    if np.abs(increments / (load.times - load.starts) * duration - 1).max() > KINK:
         warnings.append(f"{name}its strain rate varies, and EVPFFT gets the mean.")
-    count = max(int(np.ceil(np.abs(strains).max() / _LONGEST_STEP - 1e-6)), _LEAST_STEPS)
-    return rate, duration / count, count
+    count = max(int(np.ceil(np.abs(strains).max() / _MAX_STRAIN_STEP - 1e-6)), _MIN_STEPS)
+    return final / duration, duration / count, count
 
 
-def _phases(exported: Exported, end: str) -> Iterator[str]:
+def _phases(exported: Exported, suffix: str) -> Iterator[str]:
     specs = exported.study.crystals.values()
     grain_map = exported.study.cell.microstructure
     modes = max(len(spec.families) for spec in specs)
-    systems = max(len(spec.build(exported.sets[end]).schmid) for spec in specs)
+    systems = max(len(spec.build(exported.sets[suffix]).schmid) for spec in specs)
     yield f"{len(specs)} {modes} 1 {systems}  NPHMX, NMODMX, NTWMMX, NSYSMX"
-    yield f"{numbers(grain_map.shape)}  x-dim, y-dim, z-dim"
+    yield f"{_numbers(grain_map.shape)}  x-dim, y-dim, z-dim"
     yield f"{len(specs)}  number of phases (nph)"
-    yield f"{numbers(np.divide(grain_map.spacing, min(grain_map.spacing)))}  RVE dimensions (delt)"
+    yield f"{_numbers(np.divide(grain_map.spacing, min(grain_map.spacing)))}  RVE dimensions (delt)"
     yield from ("* name and path of microstructure file (filetext)", "microstructure.txt")
     for n in range(1, len(specs) + 1):
         yield from (f"*INFORMATION ABOUT PHASE #{n}", "0  igas(iph)")
         yield "* name and path of single crystal files (filecryspl, filecrysel)"
-        yield from (f"plastic-{n}{end}.txt", f"elastic-{n}{end}.txt")
+        yield from (f"plastic-{n}{suffix}.txt", f"elastic-{n}{suffix}.txt")
 
 
 def _conditions(
-    test: Experiment, rate: Floats, step: float, count: int, turns: bool
+    test: Experiment, rate: Floats, step: float, count: int, updates_texture: bool
 ) -> Iterator[str]:
-    free = as_matrix(test.load.stress_controlled)
+    stress_controlled = as_matrix(test.load.stress_controlled)
+    # The free normal strains start from a lateral contraction.
     guess = rate - 0.35 * rate[:3].sum() * test.load.stress_controlled * (np.arange(6) < 3)
     tables = {
-        "iudot": list(~np.triu(free)),
+        "iudot": list(~np.triu(stress_controlled)),
         "udot": list(as_matrix(guess)),
-        "iscau": [free[n, n:] for n in range(3)],
-        "scauchy": [(free * as_matrix(test.load.values[-1]))[n, n:] for n in range(3)],
+        "iscau": [stress_controlled[n, n:] for n in range(3)],
+        "scauchy": [(stress_controlled * as_matrix(test.load.values[-1]))[n, n:] for n in range(3)],
     }
     yield from ("*INFORMATION ABOUT TEST CONDITIONS", "* boundary conditions")
     for name, rows in tables.items():
-        yield from (f"{numbers(rows[0])}  {name}", numbers(rows[1]), numbers(rows[2]))
+        yield from (f"{_numbers(rows[0])}  {name}", _numbers(rows[1]), _numbers(rows[2]))
         yield "* other" if name == "scauchy" else "|"
     yield from (f"{step:.10g}  tdot", "-1  ictrl", "*INFORMATION ABOUT RUN CONDITIONS")
     yield from (f"{count}  nsteps", "0.0000001  err", "50  itmax", "0  IRECOVER", "0  ISAVE")
-    yield from (f"{int(turns)}  IUPDATE", "1  IUPHARD", "1  IWTEX", f"1 {count}  IWFIELDS,IWSTEP")
+    yield from (
+        f"{int(updates_texture)}  IUPDATE",
+        "1  IUPHARD",
+        "1  IWTEX",
+        f"1 {count}  IWFIELDS,IWSTEP",
+    )
     yield from ("0  ITHERMO", "dummy")

@@ -1,5 +1,6 @@
 """Figures of a study's model beside its data. `fit` is the table of that name in a `Posterior`."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,10 +12,10 @@ from matplotlib.figure import Figure
 from cpcal_helpers.common import style
 from cpcal_helpers.method.report.fit import DRAWN, band, departures
 from cpcal_helpers.study.diagnostics.rows import SERIES, by_observation, has_grains
-from cpcal_helpers.study.figures.crowds import MOST_DOTS, frame_the_bulk
+from cpcal_helpers.study.figures.outliers import MAX_DOTS, limit_to_inliers
 from cpcal_helpers.study.model.measurements import QUANTITIES
 
-_MOST_TICKS = 30
+_MAX_TICKS = 30
 
 
 def mean_curves(fit: pd.DataFrame) -> Figure:
@@ -29,12 +30,13 @@ def mean_curves(fit: pd.DataFrame) -> Figure:
 
 
 def grain_curves(fit: pd.DataFrame, *, most: int = 9) -> Figure:
-    """The same for `most` grains, taken evenly from the best fitted, or predicted, to the worst."""
+    """Curves of `most` grains, taken evenly from the best fitted, or predicted, to the worst."""
     grains = fit[fit["grain"] != "mean"]
-    misfit = width = grains["high"] - grains["low"]
+    width = grains["high"] - grains["low"]
+    score = width
     if "measured" in grains:
-        misfit = ((grains["measured"] - grains["predicted"]) / width) ** 2
-    ranked = misfit.groupby([grains[key] for key in SERIES]).mean().sort_values().index
+        score = ((grains["measured"] - grains["predicted"]) / width) ** 2
+    ranked = score.groupby([grains[key] for key in SERIES]).mean().sort_values().index
     chosen = ranked[np.linspace(len(ranked) - 1, 0, min(most, len(ranked))).round().astype(int)]
     figure, panels = style.panels(len(chosen), columns=3, height=2.4, widest=5.5)
     series = grains.groupby(SERIES)
@@ -80,39 +82,42 @@ def side_by_side(fits: Mapping[str, pd.DataFrame]) -> Figure:
 
 
 def _series(axes: Axes, rows: pd.DataFrame, fit: pd.DataFrame) -> None:
-    """Against strain, and so as loops if that turns back; against time if it holds or creeps."""
+    """One curve against strain, as loops if that reverses; or against time for a hold or creep."""
     rows = rows.sort_values("time")
     experiment, grain, quantity = rows[SERIES].iloc[0]
     # The whole experiment decides, so that a grain's gaps hide no hold.
-    steps = np.diff(fit[fit["experiment"] == experiment].groupby("time")["strain"].first())
-    turns = (steps > 0).any() and (steps < 0).any()
+    increments = np.diff(fit[fit["experiment"] == experiment].groupby("time")["strain"].first())
+    reverses = (increments > 0).any() and (increments < 0).any()
     is_response = (grain, quantity[0]) == ("mean", "e")
-    by_strain = rows["strain"].notna().all() and not is_response and (turns or steps.all())
+    by_strain = rows["strain"].notna().all() and not is_response and (reverses or increments.all())
     scale, unit = style.shown_unit(quantity)
     band(axes, 100 * rows["strain"] if by_strain else rows["time"], scale * rows.filter(DRAWN))
-    axes.set(
-        xlabel="applied strain (%)" if by_strain else "time (s)", ylabel=f"{quantity} ({unit})"
-    )
+    axes.set_xlabel("applied strain (%)" if by_strain else "time (s)")
+    axes.set_ylabel(f"{quantity} ({unit})")
     name = "whole sample" if grain == "mean" else f"grain {style.plain(grain, longest=10)}"
     several = fit["experiment"].nunique() > 1
     style.title(axes, f"{style.plain(experiment, longest=18)}: {name}" if several else name)
 
 
 def residuals_by_grain(fit: pd.DataFrame) -> Figure:
-    """Measured less predicted for every grain, and its mean over the steps."""
-    parts = []
+    """The residuals, measured minus predicted, of every grain, and their mean over the steps."""
+    groups = []
     for kind, rows in by_observation(fit[fit["grain"] != "mean"]).items():
-        if rows.groupby(SERIES).ngroups > MOST_DOTS:  # One colour would bury the others.
-            parts += [(f"{kind} {name}", own) for name, own in rows.groupby("quantity", sort=False)]
+        if rows.groupby(SERIES).ngroups > MAX_DOTS:  # One colour would bury the others.
+            groups += [
+                (f"{kind} {name}", subset) for name, subset in rows.groupby("quantity", sort=False)
+            ]
         else:
-            parts.append((kind, rows))
-    columns, height, most = (1, 3.0, _MOST_TICKS) if len(parts) < 3 else (2, 2.4, _MOST_TICKS // 2)
-    figure, panels = style.panels(len(parts), columns=columns, height=height)
-    for axes, (name, rows) in zip(panels, parts, strict=True):
+            groups.append((kind, rows))
+    columns = 1 if len(groups) < 3 else 2
+    max_ticks = _MAX_TICKS // columns
+    figure, panels = style.panels(len(groups), columns=columns, height=3.0 if columns == 1 else 2.4)
+    for axes, (name, rows) in zip(panels, groups, strict=True):
         grains = sorted(rows["grain"].unique(), key=lambda grain: (len(grain), grain))
-        rows = rows.assign(place=pd.Index(grains).get_indexer(rows["grain"]))
+        rows = rows.assign(position=pd.Index(grains).get_indexer(rows["grain"]))
         _residuals(axes, name, rows, _dots)
-        ticks = range(0, len(grains), 1 if len(grains) <= most else -(-len(grains) // (most // 2)))
+        stride = 1 if len(grains) <= max_ticks else math.ceil(len(grains) / (max_ticks // 2))
+        ticks = range(0, len(grains), stride)
         axes.set_xticks(ticks, [style.plain(grains[tick], longest=8) for tick in ticks])
         axes.set_xlabel("grain")
     style.legend(figure)
@@ -120,18 +125,18 @@ def residuals_by_grain(fit: pd.DataFrame) -> Figure:
 
 
 def residuals_by_step(fit: pd.DataFrame) -> Figure:
-    """Measured less predicted at every time, a panel for each experiment and kind of data."""
-    parts = [
+    """The residuals at every time, with a panel for each experiment and kind of data."""
+    groups = [
         (experiment, kind, rows)
-        for experiment, own in fit.groupby("experiment", sort=False)
-        for kind, rows in by_observation(own).items()
+        for experiment, of_experiment in fit.groupby("experiment", sort=False)
+        for kind, rows in by_observation(of_experiment).items()
     ]
-    figure, panels = style.panels(len(parts), columns=2, height=3.0, widest=6.5)
+    figure, panels = style.panels(len(groups), columns=2, height=3.0, widest=6.5)
     several = fit["experiment"].nunique() > 1
-    for axes, (experiment, kind, rows) in zip(panels, parts, strict=True):
+    for axes, (experiment, kind, rows) in zip(panels, groups, strict=True):
         times = np.unique(fit.loc[fit["experiment"] == experiment, "time"])
-        rows = rows.assign(place=1 + times.searchsorted(rows["time"]))
-        _residuals(axes, kind, rows, _ranges if len(rows) > MOST_DOTS else _dots)
+        rows = rows.assign(position=1 + times.searchsorted(rows["time"]))
+        _residuals(axes, kind, rows, _ranges if len(rows) > MAX_DOTS else _dots)
         axes.locator_params("x", integer=True, min_n_ticks=1)
         axes.set_xlabel("step")
         if several:
@@ -143,7 +148,7 @@ def residuals_by_step(fit: pd.DataFrame) -> Figure:
 def _residuals(
     axes: Axes, kind: str, rows: pd.DataFrame, draw: Callable[[Axes, pd.DataFrame], None]
 ) -> None:
-    """`draw` shows each `residual` at its `place`."""
+    """`draw` shows each `residual` at its `position`."""
     scale, unit = style.shown_unit(rows["quantity"].iloc[0])
     draw(axes, rows.assign(residual=scale * rows["residual"]))
     axes.axhline(0, color=style.INK, linewidth=0.8)
@@ -152,31 +157,40 @@ def _residuals(
 
 
 def _dots(axes: Axes, rows: pd.DataFrame) -> None:
-    """Each residual, and the means at each place of each experiment and quantity."""
-    means = rows.groupby(["experiment", "quantity", "place"])["residual"].mean().reset_index()
-    size = 4.5 if len(means) < 150 else 2.5 if len(means) < MOST_DOTS else 2.0
+    """Each residual, and the means at each position of each experiment and quantity."""
+    means = rows.groupby(["experiment", "quantity", "position"])["residual"].mean().reset_index()
+    size = 4.5 if len(means) < 150 else 2.5
+    if len(means) >= MAX_DOTS:
+        size = 2.0
     if len(means) < len(rows):
-        alpha = 0.6 if len(rows) < 5 * MOST_DOTS else 0.3
+        alpha = 0.6 if len(rows) < 5 * MAX_DOTS else 0.3
         dots: dict[str, Any] = {"color": style.GREY, "ms": max(size - 1.2, 1.3), "alpha": alpha}
-        axes.plot(rows["place"], rows["residual"], "o", mew=0, label="one datum", **dots)
-    for quantity, own in means.groupby("quantity"):
-        axes.plot(own["place"], own["residual"], "o", ms=size, mew=0, **_look(quantity))
-    if len(rows) > MOST_DOTS:
-        frame_the_bulk(axes, rows["residual"].to_numpy())
+        axes.plot(rows["position"], rows["residual"], "o", mew=0, label="one datum", **dots)
+    for quantity, of_quantity in means.groupby("quantity"):
+        axes.plot(
+            of_quantity["position"],
+            of_quantity["residual"],
+            "o",
+            ms=size,
+            mew=0,
+            **_colour_and_label(quantity),
+        )
+    if len(rows) > MAX_DOTS:
+        limit_to_inliers(axes, rows["residual"].to_numpy())
 
 
 def _ranges(axes: Axes, rows: pd.DataFrame) -> None:
-    """Side by side at each place, each quantity's mean and the range of its residuals."""
+    """Side by side at each position, each quantity's mean and the range of its residuals."""
     quantities = rows.groupby("quantity", sort=False)
-    for n, (quantity, own) in enumerate(quantities):
-        at_place = own.groupby("place")["residual"]
-        means = at_place.mean()
-        low = at_place.quantile(0.025)
-        high = at_place.quantile(0.975)
+    for n, (quantity, of_quantity) in enumerate(quantities):
+        residuals = of_quantity.groupby("position")["residual"]
+        means = residuals.mean()
+        low = residuals.quantile(0.025)
+        high = residuals.quantile(0.975)
         x = means.index + 0.7 * ((n + 0.5) / quantities.ngroups - 0.5)
         axes.vlines(x, low, high, color=style.GREY, linewidth=0.8, label="95% of the data")
-        axes.plot(x, means, "o", ms=3.5, mew=0, **_look(quantity))
+        axes.plot(x, means, "o", ms=3.5, mew=0, **_colour_and_label(quantity))
 
 
-def _look(quantity: str) -> dict[str, Any]:
+def _colour_and_label(quantity: str) -> dict[str, Any]:
     return {"color": style.colour(QUANTITIES.index(quantity)), "label": quantity}

@@ -1,6 +1,7 @@
-"""Figures of what a study puts in, to be looked at before any long work."""
+"""Figures of a study's inputs, to be looked at before a calibration."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -14,7 +15,7 @@ from cpcal_helpers.crystal.geometry.tensors import COMPONENTS
 from cpcal_helpers.laboratory.measurements.balance import Balance
 from cpcal_helpers.study.experiment import Experiment
 from cpcal_helpers.study.model.measurements import MEAN_ROW, Measurements
-from cpcal_helpers.study.sections.loading import AXES
+from cpcal_helpers.study.sections.keys import AXES
 
 
 def sections(grain_map: Microstructure) -> Figure:
@@ -24,9 +25,9 @@ def sections(grain_map: Microstructure) -> Figure:
     for normal, axes in enumerate(panels):
         across, up = (axis for axis in range(3) if axis != normal)
         middle = grain_map.shape[normal] // 2
-        places = grain_map.grain_ids.searchsorted(grain_map.grain.take(middle, normal))
+        grain_index = grain_map.grain_ids.searchsorted(grain_map.grain.take(middle, normal))
         aspect = grain_map.spacing[up] / grain_map.spacing[across]
-        axes.imshow(colormaps["viridis"](shades[places.T]), origin="lower", aspect=aspect)
+        axes.imshow(colormaps["viridis"](shades[grain_index.T]), origin="lower", aspect=aspect)
         axes.set(xlabel=f"{AXES[across]} (voxels)", ylabel=f"{AXES[up]} (voxels)")
         style.title(axes, f"{AXES[normal]} = {middle}")
     return figure
@@ -36,16 +37,17 @@ def loads(experiments: Sequence[Experiment], data: Measurements | None) -> Figur
     """Each experiment's load path, and its mean stress if that was measured."""
     means = {}
     if data is not None:
-        for each in experiments:
-            along = (data.row == MEAN_ROW) & (data.component == each.component)
-            if (own := along & (data.experiment == each.name)).any():
-                means[each.name] = data.where(own)
+        for test in experiments:
+            along_load = (data.row == MEAN_ROW) & (data.component == test.component)
+            rows = data.where(along_load & (data.experiment == test.name))
+            if len(rows):
+                means[test.name] = rows
     figure, panels = style.panels(len(experiments) + len(means), columns=2, height=3.2, widest=6)
-    free = iter(panels)
-    for experiment in experiments:
-        _path(next(free), experiment)
-        if experiment.name in means:
-            _mean_stress(next(free), experiment, means[experiment.name])
+    unused = iter(panels)
+    for test in experiments:
+        _path(next(unused), test)
+        if test.name in means:
+            _mean_stress(next(unused), test, means[test.name])
     style.legend(figure)
     return figure
 
@@ -53,36 +55,29 @@ def loads(experiments: Sequence[Experiment], data: Measurements | None) -> Figur
 def _path(axes: Axes, experiment: Experiment) -> None:
     load = experiment.load
     component = experiment.component
-    kind, unit, scale = ("s", "MPa", 1) if load.stress_controlled[component] else ("e", "%", 100)
+    kind, unit, scale = ("s", "MPa", 1) if experiment.is_stress_controlled else ("e", "%", 100)
     time = np.append(0, load.times)
     value = scale * np.append(0, load.values[:, component])
     axes.plot(time, value, color=style.BLUE, label="load path")
     if steps := experiment.grains:
-        _tables(axes, steps.time, np.interp(steps.time, time, value))
+        _mark_grain_tables(axes, steps.time, np.interp(steps.time, time, value))
     axes.set(xlabel="time (s)", ylabel=f"{kind}{COMPONENTS[component]} ({unit})")
     style.title(axes, style.plain(experiment.name))
 
 
 def _mean_stress(axes: Axes, experiment: Experiment, data: Measurements) -> None:
-    by_time = experiment.load.stress_controlled[experiment.component]
+    by_time = experiment.is_stress_controlled
 
     def across(times: Floats) -> Floats:
-        return times if by_time else 100 * np.array([*map(experiment.applied_strain, times)])
+        return times if by_time else 100 * experiment.applied_strain(times)
 
     if curve := experiment.curve:
-        rows = slice(curve.prepared.first_row, curve.prepared.row[-1] + 1)
-        strain = curve.record.strain[rows]
-        stress = curve.record.stress[rows]
-        axes.plot(
-            100 * (strain + curve.prepared.strain_shift),
-            stress,
-            color=style.GREY,
-            lw=1,
-            label="file (engineering)",
-        )
+        strain = curve.record.strain[curve.used_rows] + curve.prepared.strain_shift
+        stress = curve.record.stress[curve.used_rows]
+        axes.plot(100 * strain, stress, color=style.GREY, lw=1, label="file (engineering)")
     axes.plot(across(data.time), data.value, "o", color=style.INK, ms=3, label="to fit")
     if steps := experiment.grains:
-        _tables(axes, across(steps.time), steps.applied)
+        _mark_grain_tables(axes, across(steps.time), steps.applied)
     axes.set_xlabel("time (s)" if by_time else "strain (%)")
     axes.set_ylabel(f"mean s{COMPONENTS[experiment.component]} (MPa)")
     style.title(axes, style.plain(experiment.name))
@@ -91,19 +86,19 @@ def _mean_stress(axes: Axes, experiment: Experiment, data: Measurements) -> None
 def records(experiments: Sequence[Experiment]) -> Figure:
     """Each curve's whole record as the file has it, with the part that is used."""
     figure, panels = style.panels(3 * len(experiments), columns=3, height=3.2, widest=6)
-    free = iter(panels)
+    unused = iter(panels)
     for experiment in experiments:
         assert experiment.curve is not None
         record = experiment.curve.record
         prepared = experiment.curve.prepared
-        used = slice(prepared.first_row, prepared.row[-1] + 1)
+        used = experiment.curve.used_rows
         stress = "engineering stress (MPa)", record.stress
         strain = "engineering strain (%)", 100 * record.strain
-        clock = (
-            ("line of the file", record.line) if record.time is None else ("time (s)", record.time)
-        )
+        clock: tuple[str, Any] = "time (s)", record.time
+        if record.time is None:
+            clock = "line of the file", record.line
         for (x_label, x), (y_label, y) in [(strain, stress), (clock, stress), (clock, strain)]:
-            axes = next(free)
+            axes = next(unused)
             axes.plot(x, y, color=style.GREY, lw=1, label="record")
             axes.plot(x[used], y[used], color=style.BLUE, lw=2, label="used")
             axes.plot(x[prepared.row], y[prepared.row], "o", color=style.INK, ms=2.5, label="kept")
@@ -113,14 +108,14 @@ def records(experiments: Sequence[Experiment]) -> Figure:
     return figure
 
 
-def _tables(axes: Axes, x: Floats, y: Floats) -> None:
+def _mark_grain_tables(axes: Axes, x: Floats, y: Floats) -> None:
     axes.plot(x, y, "s", color=style.RED, mfc="none", label="grain table")
 
 
-def balances(found: Sequence[Balance]) -> Figure:
+def balances(force_balances: Sequence[Balance]) -> Figure:
     """The grains' mean stress, with two standard errors, beside the applied stress."""
-    figure, panels = style.panels(len(found), columns=2, height=3.6, widest=7)
-    for axes, balance in zip(panels, found, strict=True):
+    figure, panels = style.panels(len(force_balances), columns=2, height=3.6, widest=7)
+    for axes, balance in zip(panels, force_balances, strict=True):
         step = np.arange(1, len(balance.time) + 1)
         axes.axhline(0, color=style.GREY, linewidth=0.8)
         axes.hlines(balance.applied, step - 0.4, step + 0.4, color=style.INK, label="applied")

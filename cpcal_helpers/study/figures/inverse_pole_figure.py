@@ -17,21 +17,21 @@ _KEY_CORNERS = {"[001]": (0, -0.03), "[101]": (0.414, -0.03), "[111]": (0.366, 0
 def direction_colours(directions: Floats) -> Floats:
     """(..., 3) RGB for directions in a cubic crystal: [001] red, [101] green, [111] blue."""
     low, middle, high = np.moveaxis(np.sort(np.abs(directions)), -1, 0)
-    shares = np.stack([high - middle, np.sqrt(2) * (middle - low), np.sqrt(3) * low], axis=-1)
-    return np.sqrt(shares / shares.max(axis=-1, keepdims=True))
+    rgb = np.stack([high - middle, np.sqrt(2) * (middle - low), np.sqrt(3) * low], axis=-1)
+    return np.sqrt(rgb / rgb.max(axis=-1, keepdims=True))
 
 
 def pole_figure_map(cell: Cell, observed: Integers) -> Figure:
-    """The crystal coloured by the direction along x, a section with its buffer, and the key."""
+    """The inverse pole figure map for x, a section with the buffer, and the colour key."""
     grain_map = cell.microstructure
     colours = direction_colours(grain_map.crystal_to_sample[:, 0])[grain_map.orientation]
     figure = Figure(figsize=(style.WIDTH, 3.7), facecolor="white", layout="constrained")
     cube, section, key = figure.subplots(1, 3, width_ratios=[3, 3, 1.7])
     _faces(cube, colours)
 
-    seen = np.isin(grain_map.grain, observed)
-    x = seen.sum(axis=(1, 2)).argmax()  # the section that shows most of the observed grains
-    shown = np.where(seen[x, ..., None], 0.9 * colours[x], 0.88 + 0.12 * colours[x])
+    is_observed = np.isin(grain_map.grain, observed)
+    x = is_observed.sum(axis=(1, 2)).argmax()  # the section that shows most of the observed grains
+    shown = np.where(is_observed[x, ..., None], 0.9 * colours[x], 0.88 + 0.12 * colours[x])
     widths = [(gap // 2, gap // 2) for gap in cell.gap[1:]]
     padded = np.pad(shown, [*widths, (0, 0)], constant_values=to_rgb(style.GREY)[0])
     section.imshow(padded.swapaxes(0, 1), origin="lower", interpolation="nearest")

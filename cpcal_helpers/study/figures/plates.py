@@ -12,8 +12,9 @@ from cpcal_helpers.study.figures.diffraction import lattice_strains
 
 
 def plates(table: pd.DataFrame) -> Iterator[Plate]:
-    """Those that suit a `Posterior.fit`."""
-    if (of_study := has_grains(table)).any():
+    """The figures that suit the kinds of data in a `Posterior.fit`."""
+    of_study = has_grains(table)
+    if of_study.any():
         yield from _curves_and_residuals(table[of_study])
     if is_lattice_strain(table).any():
         yield Plate(
@@ -55,7 +56,7 @@ def _curves_and_residuals(table: pd.DataFrame) -> Iterator[Plate]:
             "residuals_by_grain",
             "Residuals by grain",
             "Coloured dots are means over the steps. If they scatter as widely as the single data "
-            "in grey, each grain has an offset of its own, which is what a discrepancy describes.",
+            "in grey, each grain has a constant offset, which the per-grain discrepancy describes.",
             lambda: fit.residuals_by_grain(table),
         )
     yield Plate(

@@ -16,12 +16,12 @@ _POLES = {
     "hexagonal": {"(0001)": (0, 0, 1), "{10$\\bar{1}$0}": (0, 1, 0), "{11$\\bar{2}$0}": (1, 0, 0)},
 }
 _GRID = np.linspace(-1.05, 1.05, 43)
-_WIDTH = np.radians(8)  # of the kernel: about the spacing of a cell's poles
+_KERNEL_WIDTH = np.radians(8)  # about the spacing of a cell's poles
 
 
 def pole_figures(phase: int, symmetry: str, measured: Texture, cell: Microstructure) -> Figure:
-    own = Texture.of_cell(cell, phase)
-    return compared(symmetry, {"measured": measured, "cell": own})
+    """A phase's measured texture above its texture in the cell."""
+    return compared(symmetry, {"measured": measured, "cell": Texture.of_cell(cell, phase)})
 
 
 def compared(symmetry: str, rows: Mapping[str, Texture]) -> Figure:
@@ -51,16 +51,16 @@ def _rim() -> tuple[Floats, Floats]:
 
 
 def _density(texture: Texture, family: Floats) -> Floats:
-    """On the grid. Poles are counted at their nearest nodes, and spread from there."""
+    """The kernel density of the poles on the grid, after binning them at its nodes."""
     x, y, z = np.moveaxis(texture.crystal_to_sample @ family.T, 1, 0)
     scale = np.where(z < 0, -1, 1) / np.sqrt(1 + np.abs(z))
     edges = np.append(_GRID - np.diff(_GRID)[0] / 2, 2)
     weights = np.repeat(texture.weights / texture.weights.sum(), len(family)) / len(family)
     counts = np.histogram2d((x * scale).ravel(), (y * scale).ravel(), edges, weights=weights)[0]
 
-    across, up = (each.ravel() for each in np.meshgrid(_GRID, _GRID, indexing="ij"))
+    across, up = (axis.ravel() for axis in np.meshgrid(_GRID, _GRID, indexing="ij"))
     square = across**2 + up**2
     stretch = np.sqrt(np.maximum(2 - square, 0))
     nodes = np.column_stack([across * stretch, up * stretch, np.maximum(1 - square, -1)])
-    kernel = np.exp((np.abs(nodes @ nodes.T) - 1) / _WIDTH**2) / _WIDTH**2
+    kernel = np.exp((np.abs(nodes @ nodes.T) - 1) / _KERNEL_WIDTH**2) / _KERNEL_WIDTH**2
     return (kernel @ counts.ravel()).reshape(counts.shape)

@@ -3,7 +3,6 @@
 from matplotlib.figure import Figure
 
 from cpcal_helpers.common.errors import InputError
-from cpcal_helpers.crystal.geometry.lattices import LATTICES
 from cpcal_helpers.crystal.geometry.texture import Texture
 from cpcal_helpers.crystal.materials.cell_grains import CellGrains
 from cpcal_helpers.laboratory.readers.voxels import from_bunge
@@ -16,13 +15,13 @@ def texture_change(study: Study, simulation: Simulation, phase: int | None = Non
     """Pole figures of a phase's grains, by default the first's, before and after finite strain."""
     phase = min(study.crystals) if phase is None else phase
     grains = CellGrains(study.cell.microstructure)
-    ids = study.cell.microstructure.grain_ids
-    place = ids.searchsorted(simulation.grain_ids)
-    own = grains.phase[place] == phase
-    if simulation.grain_orientation is None or not own.any():
+    grain_index = study.cell.microstructure.grain_ids.searchsorted(simulation.grain_ids)
+    in_phase = grains.phase[grain_index] == phase
+    if simulation.grain_orientation is None or not in_phase.any():
         raise InputError(f'expected kinematics = "finite", and selected grains of phase {phase}')
-    after = from_bunge(simulation.grain_orientation[-1, own], "degrees")
-    rotations = {"before": study.first_orientations[place[own]], "after": after}
-    weights = 1.0 * grains.voxels[place[own]]
-    rows = {name: Texture.of(each, weights, place[own]) for name, each in rotations.items()}
-    return compared(LATTICES[study.crystals[phase].lattice].symmetry, rows)
+    after = from_bunge(simulation.grain_orientation[-1, in_phase], "degrees")
+    shown = grain_index[in_phase]
+    rotations = {"before": study.first_orientations[shown], "after": after}
+    weights = grains.voxels[shown].astype(float)
+    rows = {name: Texture.of(state, weights, shown) for name, state in rotations.items()}
+    return compared(study.symmetries[phase], rows)

@@ -1,67 +1,96 @@
-"""How a specimen's curves may depart from the model: by a smooth misfit, and by their scatter."""
+"""How a specimen's curves may depart from the model, besides their noise.
+
+The model discrepancy (Kennedy and O'Hagan) of a curve is a Gaussian process along its arc length,
+whose standard deviation [noise] calls `misfit`. `scatter` is the variation between specimens.
+"""
 
 from itertools import combinations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.ndimage import uniform_filter1d
 
 from cpcal_helpers.common.arrays import Floats, Integers
 from cpcal_helpers.method.inference.priors import Prior
 from cpcal_helpers.study.experiment import Experiment
-from cpcal_helpers.study.model.measurements import Measurements
 from cpcal_helpers.study.setup import Setup
 
-# Of the misfit, along a curve drawn with both peaks at 1. A tensile curve is 4 to 5 of these long.
-CORRELATION_LENGTH = 0.4
-# The log-uniform priors that a study need not state: as a share of the peak, and of the strength.
-MISFIT = (1e-4, 0.2)
-SCATTER = (1e-3, 0.2)
-_SMOOTHED_POINTS = 30  # Noise must not lengthen a curve of many points.
-_LIKE_RATES = 2.0
+# In arc length, with both axes scaled to a peak of 1. A tensile curve is 4 to 5 of these long.
+_CORRELATION_LENGTH = 0.4
+# The default log-uniform priors: as fractions of the peak value, and of the strength.
+_MISFIT_RANGE = (1e-4, 0.2)
+_SCATTER_RANGE = (1e-3, 0.2)
+# A curve is smoothed to about this many points, so that noise adds nothing to its arc length.
+_SMOOTHED_POINTS = 30
+_REPEAT_RATE_RATIO = 2.0  # Tests whose rates differ by less are repeats.
 
 
-def curve_errors(study: Setup, data: Measurements, key: str, series: Integers) -> dict[str, Any]:
+def curve_errors(
+    study: Setup, key: str, labels: pd.DataFrame, values: Floats, series: Integers
+) -> dict[str, Any]:
     """The keywords of `Observation` for a specimen's data. `key` names the misfit in [noise]."""
-    tests = {each.name: each for each in study.experiments if each.name in data.experiment}
-    is_measured = study.chose_the_cell or any(each.curve for each in tests.values())
-    peak = np.abs(data.value).max()
-    errors = dict[str, Any]()
-
-    def size(name: str, usual: bool, low: float, high: float) -> Any:
-        if name in study.parameters:
-            return name if study.parameters[name].stated else None
-        return Prior("log_uniform", low, high) if usual and high else None
-
-    if misfit := size(key, is_measured, peak * MISFIT[0], peak * MISFIT[1]):
-        along = np.zeros(len(data))
-        for own in (series == label for label in np.unique(series)):
-            test = tests[data.experiment[own][0]]
-            along[own] = distances(test, data.time[own], data.value[own] / (peak or 1))
-        errors |= {"discrepancy": misfit, "groups": series, "along": along / CORRELATION_LENGTH}
-    has_repeats = any(_are_alike(*pair) for pair in combinations(tests.values(), 2))
-    return errors | {"scatter": size("scatter", is_measured and has_repeats, *SCATTER)}
-
-
-def _control(test: Experiment, times: Floats) -> Floats:
-    """The strain or stress that the load prescribes."""
-    return np.array([test.load.at(time)[test.component] for time in times])
-
-
-def distances(test: Experiment, times: Floats, response: Floats) -> Floats:
-    """Along a curve of the response against the load, whose peak is taken as 1."""
-    control = _control(test, times)
-    smooth = uniform_filter1d(
-        response, 1 + 2 * (len(times) // _SMOOTHED_POINTS // 2), mode="nearest"
+    names = set(labels["experiment"])
+    tests = [test for test in study.experiments if test.name in names]
+    is_real_specimen = study.chose_the_cell or any(test.curve for test in tests)
+    errors = smooth_discrepancy(
+        study, key, labels, values, series, by_default=is_real_specimen and values.any()
     )
-    steps = np.diff([control / (np.abs(control).max() or 1), smooth], prepend=0)
-    return np.hypot(*steps).cumsum()
+    if errors:
+        errors["groups"] = series
+    has_repeats = any(_are_repeats(*pair) for pair in combinations(tests, 2))
+    scatter = Prior("log_uniform", *_SCATTER_RANGE) if is_real_specimen and has_repeats else None
+    return errors | {"scatter": stated_or(study, "scatter", scatter)}
 
 
-def _are_alike(one: Experiment, other: Experiment) -> bool:
-    """Whether two tests pull one way at about one rate, so that only the specimens differ."""
-    until = np.array([min(one.times[-1], other.times[-1]) / 2])
-    small, large = sorted((_control(test, until)[0] for test in (one, other)), key=abs)
+def smooth_discrepancy(
+    study: Setup,
+    key: str,
+    labels: pd.DataFrame,
+    values: Floats,
+    series: Integers,
+    *,
+    by_default: Any,
+) -> dict[str, Any]:
+    """The keywords of `Observation` for a discrepancy along each of the `series`, if it has one.
+
+    Where the study lacks the `key`, there is one only `by_default`.
+    """
+    peak = np.abs(values).max() or 1
+    low, high = _MISFIT_RANGE
+    default = Prior("log_uniform", peak * low, peak * high) if by_default else None
+    discrepancy = stated_or(study, key, default)
+    if discrepancy is None:
+        return {}
+    tests = {test.name: test for test in study.experiments}
+    arc_length = np.zeros(len(values))
+    for label in np.unique(series):
+        members = series == label
+        rows = labels[members]
+        load = tests[rows["experiment"].iloc[0]].prescribed(rows["time"])
+        arc_length[members] = _arc_length(load, values[members] / peak)
+    return {"discrepancy": discrepancy, "along": arc_length / _CORRELATION_LENGTH}
+
+
+def stated_or(study: Setup, key: str, default: Any) -> Any:
+    """The `key` of [noise] if the study states it, None if it is stated as 0, or the default."""
+    if key not in study.parameters:
+        return default
+    return key if study.parameters[key].stated else None
+
+
+def _arc_length(load: Floats, response: Floats) -> Floats:
+    """Along the curve of a scaled response against the load, whose peak is taken as 1."""
+    window = 1 + 2 * (len(load) // _SMOOTHED_POINTS // 2)
+    smoothed = uniform_filter1d(response, window, mode="nearest")
+    increments = np.diff([load / (np.abs(load).max() or 1), smoothed], prepend=0)
+    return np.hypot(*increments).cumsum()
+
+
+def _are_repeats(one: Experiment, other: Experiment) -> bool:
+    """Whether two tests load one way at about one rate, so that only the specimens differ."""
+    halfway = min(one.times[-1], other.times[-1]) / 2
+    small, large = sorted((test.prescribed([halfway])[0] for test in (one, other)), key=abs)
     same_control = (one.load.stress_controlled == other.load.stress_controlled).all()
-    same_way = one.component == other.component and small * large > 0
-    return bool(same_control and same_way and large / small < _LIKE_RATES)
+    same_direction = one.component == other.component and small * large > 0
+    return bool(same_control and same_direction and large / small < _REPEAT_RATE_RATIO)

@@ -2,7 +2,7 @@
 
 import logging
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,7 @@ from cpcal_helpers.study.observations import instrument_data
 from cpcal_helpers.study.sections.noise import NOISE_KEYS, sigma_of
 from cpcal_helpers.study.setup import Setup
 
-# A time or a strain in a file may have been rounded by this share of itself.
+# A time or a strain in a file may have been rounded by this fraction of itself.
 _ROUNDING = 1e-3
 # No metal bears this. A stress beyond it is in Pa or kPa.
 _LARGEST_STRESS = 5e4
@@ -38,18 +38,16 @@ def read_measurements(study: Setup) -> Measurements:
     for experiment in study.experiments:
         if experiment.data is not None:
             parts += _Matcher(study, experiment).measurements(first_step)
-        if experiment.curve or experiment.grains:
-            parts += instrument_data.of_curve(experiment, first_step)
-            parts += instrument_data.of_tables(study, experiment, first_step)
+        parts += instrument_data.of_curve(experiment, first_step)
+        parts += instrument_data.of_tables(study, experiment, first_step)
         first_step += len(experiment.times)
-    if not any(map(len, parts)) and not any(
-        e.lattice and e.lattice.files for e in study.experiments
-    ):
+    has_lattice_strains = any(test.lattice and test.lattice.files for test in study.experiments)
+    if not any(map(len, parts)) and not has_lattice_strains:
         raise InputError(
             "data: a calibration needs measurements; expected [data], [curve], [grains] or "
             "[lattice_strains]"
         )
-    if any(each.curve or each.grains or each.lattice for each in study.experiments):
+    if any(test.curve or test.grains or test.lattice for test in study.experiments):
         for note in instrument_data.notes(study):
             log.info(note)
         for doubt in instrument_data.doubts(study):
@@ -59,13 +57,16 @@ def read_measurements(study: Setup) -> Measurements:
 
 def require_noise(study: Setup) -> None:
     """Raise InputError for a key of [noise] that is seen to be missing without reading any data."""
-    for each in study.experiments if study.priors else ():
-        has_none = not study.parameters.keys() & NOISE_KEYS.keys()
-        if each.curve or (each.data is not None and has_none):
+    if not study.priors:
+        return
+    has_no_noise = study.parameters.keys().isdisjoint(NOISE_KEYS)
+    for test in study.experiments:
+        if test.curve or (test.data is not None and has_no_noise):
             sigma_of("mean stress", study.parameters)
-        for name in each.grains.section.fit if each.grains else ():
-            kind = {"e": "strain", "s": "stress", "r": "rotation"}[name[0]]
-            sigma_of(f"grain {kind}", study.parameters)
+        if test.grains:
+            for name in test.grains.section.fit:
+                kind = {"e": "strain", "s": "stress", "r": "rotation"}[name[0]]
+                sigma_of(f"grain {kind}", study.parameters)
 
 
 def _read(data: Any) -> tuple[StressTable, str]:
@@ -88,7 +89,8 @@ class _Matcher:
         self._study = study
         self._experiment = experiment
         self._table, self._name = _read(experiment.data)
-        self._own = self._own_rows()
+        self._in_test = np.ones(len(self._table.time), bool)
+        self._select_experiment()
 
     def measurements(self, first_step: int) -> Iterator[Measurements]:
         table = self._table
@@ -115,83 +117,89 @@ class _Matcher:
                 component=component,
             )
 
-        kept = self._own & (table.is_mean | np.isin(table.grain, self._study.selected_grains))
-        if left_out := len(np.unique(table.grain[self._own & ~kept])):
+        kept = self._in_test & (table.is_mean | np.isin(table.grain, self._study.selected_grains))
+        if left_out := len(np.unique(table.grain[self._in_test & ~kept])):
             log.warning(f"{self._name}: [selection] leaves out the data of {left_out} grains")
         i, component = np.nonzero(kept[:, None] & np.isfinite(values))
         source = np.where(table.is_mean[i], "mean", "grain")
         yield at(i, values[i, component], source, row[i], component)
 
-        if not experiment.load.stress_controlled[experiment.component]:
+        i = np.flatnonzero(self._in_test & table.is_mean & np.isfinite(table.strain))
+        if not experiment.is_stress_controlled:
             self._check_strains(step)
-        elif len(i := np.flatnonzero(self._own & table.is_mean & np.isfinite(table.strain))):
+        elif len(i):
             if "sigma_strain" in self._study.parameters:
                 yield at(i, table.strain[i], "strain", STRAIN_ROW, experiment.component)
             else:
                 log.warning(f"{self._name}: the strains are not fitted without noise.sigma_strain")
 
     def _rotations(self, row: Integers) -> Floats:
-        """(n, 3) rotation vectors, as given or from the angles."""
+        """(n, 3) lattice rotation vectors, as given or from the Euler angles."""
         table = self._table
-        known = np.isfinite(self._table.angles).sum(axis=1)
-        turns = table.turn.copy()
-        has_turn = np.isfinite(table.turn).any(axis=1)
-        is_given = has_turn | (known > 0)
+        angles_given = np.isfinite(table.angles).sum(axis=1)
+        rotations = table.turn.copy()
+        has_vector = np.isfinite(rotations).any(axis=1)
+        is_given = has_vector | (angles_given > 0)
         if "sigma_rotation" not in self._study.parameters:
-            if (is_given & self._own).any():
+            if (is_given & self._in_test).any():
                 log.warning(f"{self._name}: rotations are not fitted without noise.sigma_rotation")
-            return turns * np.nan
+            return rotations * np.nan
         self._refuse(is_given & table.is_mean, lambda _: "only a grain has an orientation")
         self._refuse(
-            (known > 0) & ((known < 3) | has_turn),
+            (angles_given > 0) & ((angles_given < 3) | has_vector),
             lambda _: "expected all of phi1, Phi and phi2, or else r1 to r3",
         )
-        if (own := (known == 3) & self._own).any():
-            if own.sum() > 2 and np.abs(table.angles[own]).max() < 2 * np.pi + 0.01:
-                raise InputError(f"{self._name}: no angle passes 2π; expected degrees, not radians")
-            measured = from_bunge(table.angles[own], "degrees")
-            turns[own] = self._study.rotations_to(row[own] - FIRST_GRAIN_ROW, measured)
-        return turns
+        has_angles = (angles_given == 3) & self._in_test
+        angles = table.angles[has_angles]
+        if len(angles) > 2 and np.abs(angles).max() < 2 * np.pi + 0.01:
+            raise InputError(f"{self._name}: no angle passes 2π; expected degrees, not radians")
+        if len(angles):
+            grains = row[has_angles] - FIRST_GRAIN_ROW
+            rotations[has_angles] = self._study.rotations_to(grains, from_bunge(angles, "degrees"))
+        return rotations
 
-    def _refuse(self, faulty: Mask, fault: Any) -> None:
-        if (faulty := faulty & self._own).any():
+    def _refuse(self, faulty: Mask, fault: Callable[[int], str]) -> None:
+        """Raise InputError for the first faulty row of this experiment."""
+        faulty = faulty & self._in_test
+        if faulty.any():
             i = int(faulty.argmax())
             raise InputError(f"{self._name}, line {self._table.line[i]}: {fault(i)}")
 
     def _refuse_repeats(self, step: Integers, row: Integers, values: Floats) -> None:
         """The reader has compared the times as written, but rounding can make two of them one."""
-        i, component = np.nonzero(self._own[:, None] & np.isfinite(values))
+        i, component = np.nonzero(self._in_test[:, None] & np.isfinite(values))
         firsts = np.unique([step[i], row[i], component], axis=1, return_index=True)[1]
         self._refuse(
             np.isin(np.arange(len(step)), np.delete(i, firsts)),
             lambda i: f"a value at time {self._experiment.times[step[i]]:g} is given twice",
         )
 
-    def _own_rows(self) -> Mask:
+    def _select_experiment(self) -> None:
+        """Keep only this experiment's rows, if the table names experiments."""
         named = self._table.experiment
-        names = [e.name for e in self._study.experiments]
-        self._own = np.ones(len(self._table.time), bool)
+        tests = self._study.experiments
         if named is None:
-            if sum(e.data is self._experiment.data for e in self._study.experiments) > 1:
+            if sum(test.data is self._experiment.data for test in tests) > 1:
                 raise InputError(f"{self._name}: expected a column `experiment` to tell them apart")
-            return self._own
+            return
+        names = [test.name for test in tests]
         self._refuse(
             ~np.isin(named, names),
             lambda i: (
                 f"the study has no experiment '{named[i]}'; {suggestion(str(named[i]), names)}"
             ),
         )
-        return named == self._experiment.name
+        self._in_test = named == self._experiment.name
 
     def _steps(self) -> Integers:
-        """The nearest time of the load, which must be the row's own but for rounding."""
+        """The index of the load's time nearest to each row's, which must agree but for rounding."""
         times = self._experiment.times
         given = self._table.time
         step = np.searchsorted((times[1:] + times[:-1]) / 2, given)
         gaps = np.diff(times, prepend=-np.inf, append=np.inf)
-        slack = np.minimum(_ROUNDING * times, 0.05 * np.minimum(gaps[1:], gaps[:-1]))
+        tolerance = np.minimum(_ROUNDING * times, 0.05 * np.minimum(gaps[1:], gaps[:-1]))
         self._refuse(
-            np.abs(given - times[step]) > slack[step],
+            np.abs(given - times[step]) > tolerance[step],
             lambda i: (
                 f"time {given[i]:g} is not in the loading; expected one of its times "
                 f"(the nearest is {times[step[i]]:g})"
@@ -216,7 +224,7 @@ class _Matcher:
     def _check_strains(self, step: Integers) -> None:
         experiment = self._experiment
         given = self._table.strain
-        path = np.array([experiment.applied_strain(time) for time in experiment.times])
+        path = experiment.applied_strain(experiment.times)
         self._refuse(
             np.abs(given - path[step]) > 10 * _ROUNDING * np.abs(path).max() + 1e-9,
             lambda i: (

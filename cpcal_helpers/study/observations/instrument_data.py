@@ -1,4 +1,4 @@
-"""The measurements in an experiment's curve and grain tables, and what to tell of them."""
+"""The measurements in an experiment's curve and grain tables, with notes and warnings on them."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -16,8 +16,8 @@ from cpcal_helpers.study.model.measurements import FIRST_GRAIN_ROW, MEAN_ROW, Me
 from cpcal_helpers.study.observations.records import CurvePoints
 from cpcal_helpers.study.setup import Setup
 
-# Texture and handbook constants account for this share of a modulus.
-_ALLOWED_SLOPE = 0.25
+# Texture and the error of handbook constants can change Young's modulus by this fraction.
+_MODULUS_TOLERANCE = 0.25
 
 
 def of_curve(experiment: Experiment, first_step: int) -> Iterator[Measurements]:
@@ -36,54 +36,51 @@ def of_curve(experiment: Experiment, first_step: int) -> Iterator[Measurements]:
 
 def of_tables(study: Setup, experiment: Experiment, first_step: int) -> Iterator[Measurements]:
     """The components that `grains.fit` lists, of the selected grains, wherever they were found."""
-    if experiment.grains is None or not (section := experiment.grains.section).fit:
+    if experiment.grains is None or not experiment.grains.section.fit:
         return
+    section = experiment.grains.section
     kinds = {name[0] for name in section.fit}
     is_elastic = "s" not in kinds
-    if not is_elastic:
-        _require_fixed_stiffness(study)
+    calibrated = _calibrated_stiffness(study)
+    if calibrated and not is_elastic:
+        raise InputError(
+            "grains.fit: the tables hold strains, and their stresses would depend on "
+            f"{calibrated[0]}, which has a prior; expected strains here, or fixed elastic constants"
+        )
     if "r" in kinds and not study.is_finite:
         raise InputError('grains.fit: a rotation needs kinematics = "finite" under [solver]')
     ids = study.cell.microstructure.grain_ids
     times = experiment.grains.time
     values = np.full((len(times), len(ids), 9), np.nan)
-    for own, scan in zip(values, study.scans[experiment.name], strict=True):
+    for at_step, scan in zip(values, study.scans[experiment.name], strict=True):
         tensors = scan.strain if is_elastic else scan.stress
-        own[scan.place, :6] = deviator(tensors) if section.deviatoric else tensors
+        at_step[scan.place, :6] = deviator(tensors) if section.deviatoric else tensors
         if "r" in kinds:
-            own[scan.place, 6:] = study.rotations_to(scan.place, scan.crystal_to_sample)
+            at_step[scan.place, 6:] = study.rotations_to(scan.place, scan.crystal_to_sample)
     if section.relative:
         values = values - values[0]
         values[0] = np.nan
     elif experiment.grains is study.tessellated:
-        values[0, :, 6:] = np.nan  # The cell has these very orientations.
+        values[0, :, 6:] = np.nan  # The cell was built from these orientations.
     fitted = np.isin([*COMPONENTS, *"123"], [name[1:] for name in section.fit])
     wanted = np.outer(np.isin(ids, study.selected_grains), fitted)
-    table, place, component = np.nonzero(wanted & np.isfinite(values))
+    table, grain_index, component = np.nonzero(wanted & np.isfinite(values))
     if not len(table):
         raise InputError("grains: no grain is left to fit; check [selection] and grains.relative")
     steps = first_step + experiment.times.searchsorted(times)
     yield Measurements.of(
-        values[table, place, component],
+        values[table, grain_index, component],
         source="grain",
         experiment=experiment.name,
         time=times[table],
-        grain=ids[place],
+        grain=ids[grain_index],
         step=steps[table],
-        row=FIRST_GRAIN_ROW + place,
+        row=FIRST_GRAIN_ROW + grain_index,
         component=component,
         is_elastic=is_elastic & (component < 6),
         is_deviatoric=section.deviatoric & (component < 6),
         reference=steps[0] if section.relative else -1,
     )
-
-
-def _require_fixed_stiffness(study: Setup) -> None:
-    for name in _calibrated_stiffness(study):
-        raise InputError(
-            f"grains.fit: the tables hold strains, and their stresses would depend on {name}, "
-            "which has a prior; expected strains here, or fixed elastic constants"
-        )
 
 
 def _calibrated_stiffness(study: Setup) -> list[str]:
@@ -103,17 +100,18 @@ def notes(study: Setup) -> Iterator[str]:
                 )
         for scan in study.scans.get(experiment.name, ()):
             yield from (f"{scan.path}: {note}" for note in scan.notes)
-        yield from experiment.lattice.notes if experiment.lattice else ()
+        if experiment.lattice:
+            yield from experiment.lattice.notes
 
 
 def doubts(study: Setup) -> Iterator[str]:
-    """Signs that a file does not mean what the study takes it to."""
+    """Warnings that a file may not mean what the study takes it to mean."""
     modulus = youngs_modulus(list(study.crystals.values()), study.typical_values)
     for experiment in study.experiments:
         if (curve := experiment.curve) is None:
             continue
         yield from (f"{curve.record.path}: {text}" for text in curve.prepared.warnings)
-        if abs(curve.prepared.modulus / modulus - 1) > _ALLOWED_SLOPE:
+        if abs(curve.prepared.modulus / modulus - 1) > _MODULUS_TOLERANCE:
             yield (
                 f"{curve.record.path}: its slope is {curve.prepared.modulus / 1e3:.3g} GPa, "
                 f"but the elastic constants give {modulus / 1e3:.3g} without texture. Check the "
@@ -121,15 +119,14 @@ def doubts(study: Setup) -> Iterator[str]:
                 "set curve.modulus."
             )
         yield from (f"{curve.record.path}: {text}" for text in _rate_faults(study, curve))
-    for each in balances_of_tables(study):
-        yield from each.faults()
+    for balance in balances_of_tables(study):
+        yield from balance.faults()
     if study.families:
         from cpcal_helpers.study.observations import lattice_data
 
         yield from lattice_data.doubts(study)
-    if study.settings.buffer and any(
-        e.grains and e.load.stress_controlled[e.component] for e in study.experiments
-    ):
+    under_stress = any(test.grains and test.is_stress_controlled for test in study.experiments)
+    if study.settings.buffer and under_stress:
         yield "[buffer] bears a part of the applied stress, so the grains get another; remove it."
 
 
@@ -141,16 +138,19 @@ def _recorded_rates(curve: CurvePoints) -> Rates | None:
 
 
 def _rate_faults(study: Setup, curve: CurvePoints) -> Iterator[str]:
-    followed = rates_of(curve.time, curve.strain, curve.stress, curve.prepared.modulus)
-    if followed and (recorded := _recorded_rates(curve)):
+    """Warnings on the strain rate, judged by the most rate-sensitive slip family."""
+    simulated = rates_of(curve.time, curve.strain, curve.stress, curve.prepared.modulus)
+    recorded = _recorded_rates(curve)
+    if simulated and recorded:
         values = study.typical_values
-        keys = tuple(f"{c.prefix}m." for c in study.crystals.values())
-        name = min((n for n in values if f"{n}.".startswith(keys)), key=values.__getitem__)
-        yield from rate_faults(recorded, followed, m=values[name], is_fitted=name in study.priors)
+        prefixes = tuple(f"{crystal.prefix}m." for crystal in study.crystals.values())
+        exponents = [name for name in values if f"{name}.".startswith(prefixes)]
+        name = min(exponents, key=values.__getitem__)
+        yield from rate_faults(recorded, simulated, m=values[name], is_fitted=name in study.priors)
 
 
 def doubts_for_record(study: Setup) -> list[str]:
-    """The same without folders, which would tie the record to one machine."""
+    """The `doubts` without the files' folders, which would tie a result to one machine."""
     found = list(doubts(study))
     for path in study.files:
         found = [text.replace(str(path), path.name) for text in found]
@@ -158,14 +158,15 @@ def doubts_for_record(study: Setup) -> list[str]:
 
 
 def balances_of_tables(study: Setup) -> Iterator[Balance]:
-    """For each experiment with [grains]: all matched grains, whichever of them are fitted."""
-    priors = [study.priors[name] for name in _calibrated_stiffness(study)]
-    ranges = [(high - low) / (abs(high) + abs(low)) for low, high in (p.extent for p in priors)]
-    for each in study.experiments:
-        if (tables := each.grains) is not None:
-            steps = [(study.cell.grain_voxels[s.place], s.stress) for s in study.scans[each.name]]
+    """The force balance of each experiment with [grains], over all matched grains."""
+    extents = [study.priors[name].extent for name in _calibrated_stiffness(study)]
+    ranges = [(high - low) / (abs(high) + abs(low)) for low, high in extents]
+    for test in study.experiments:
+        if (tables := test.grains) is not None:
+            scans = study.scans[test.name]
+            steps = [(study.cell.grain_voxels[scan.place], scan.stress) for scan in scans]
             yield replace(
-                _balance(study, each, tables.time, tables.applied, steps),
+                _balance(study, test, tables.time, tables.applied, steps),
                 from_tables=True,
                 relative=tables.section.relative,
                 deviatoric=tables.section.deviatoric,
@@ -174,27 +175,26 @@ def balances_of_tables(study: Setup) -> Iterator[Balance]:
 
 
 def balances_of_data(study: Setup, data: Measurements) -> Iterator[Balance]:
-    """For each other experiment with grain stresses."""
-    for experiment in study.experiments:
-        own = data.where((data.experiment == experiment.name) & (data.component < 6))
-        times = np.unique(own.time[own.source == "grain"])
-        if experiment.grains is not None or not len(times):
+    """The force balance of each other experiment that has grain stresses."""
+    for test in study.experiments:
+        of_test = data.where((data.experiment == test.name) & (data.component < 6))
+        grains = of_test.where(of_test.source == "grain")
+        means = of_test.where((of_test.source == "mean") & (of_test.component == test.component))
+        if test.grains is not None or not len(grains):
             continue
-        axis = experiment.component
-        applied = []
+        times = np.unique(grains.time)
+        applied = test.applied_stress(times)
         steps = []
-        for time in times:
-            rows = own.where((own.time == time) & (own.source == "grain"))
-            places, place = np.unique(rows.row - FIRST_GRAIN_ROW, return_inverse=True)
-            stress = np.full((len(places), 6), np.nan)
-            stress[place, rows.component] = rows.value
-            steps.append((study.cell.grain_voxels[places], stress))
-            stated = own.value[
-                (own.time == time) & (own.source == "mean") & (own.component == axis)
-            ]
-            is_set = experiment.load.stress_controlled[axis]
-            applied.append([*stated, experiment.load.at(time)[axis] if is_set else np.nan][0])
-        yield _balance(study, experiment, times, np.array(applied), steps)
+        for step, time in enumerate(times):
+            rows = grains.where(grains.time == time)
+            present, index = np.unique(rows.row - FIRST_GRAIN_ROW, return_inverse=True)
+            stress = np.full((len(present), 6), np.nan)
+            stress[index, rows.component] = rows.value
+            steps.append((study.cell.grain_voxels[present], stress))
+            measured = means.value[means.time == time]
+            if len(measured):
+                applied[step] = measured[0]
+        yield _balance(study, test, times, applied, steps)
 
 
 def _balance(

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,8 @@ from cpcal_helpers.study.observations.records import CurvePoints, GrainSteps
 from cpcal_helpers.study.observations.timeline import Timeline
 from cpcal_helpers.study.sections.curve import CurveSection
 from cpcal_helpers.study.sections.grains import GrainsSection
-from cpcal_helpers.study.sections.loading import AXES, LoadingSection
+from cpcal_helpers.study.sections.keys import AXES, errors_at
+from cpcal_helpers.study.sections.loading import LoadingSection
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +30,7 @@ class Context:
 
     Attributes:
         values: typical values of the parameters.
-        is_isotropic: whether the cell is alike along all axes, so that none need be stated.
+        is_isotropic: whether the cell is statistically isotropic, so that any axis will do.
     """
 
     folder: Path
@@ -39,19 +40,25 @@ class Context:
     is_finite: bool
 
 
+class _Sections(NamedTuple):
+    loading: LoadingSection | None
+    curve: CurveSection | None
+    grains: GrainsSection | None
+    lattice: list[Any]
+
+
 def instrumented(name: str, stated: Any, where: str, context: Context) -> Experiment:
-    """`stated` has `loading` and the instruments' sections, and `where` comes before their keys."""
+    """`stated` has `loading` and the instruments' sections. Errors put `where` before a key."""
     curve = grains = None
     if stated.curve is not None:
         curve = validated(CurveSection, stated.curve, where + "curve")
     if stated.grains is not None:
         grains = validated(GrainsSection, stated.grains, where + "grains")
     lattice = _lattice_sections(stated.lattice_strains, where + "lattice_strains")
-    try:
-        grains = grains and _with_symmetry(grains, context.crystals)
-        return _experiment(name, stated.loading, curve, grains, lattice, context)
-    except InputError as error:
-        raise InputError(f"{where[:-1]}: {error}" if where else str(error)) from None
+    with errors_at(where.removesuffix(".")):
+        if grains is not None:
+            grains = _with_symmetry(grains, context.crystals)
+        return _experiment(name, _Sections(stated.loading, curve, grains, lattice), context)
 
 
 def _lattice_sections(stated: Any, where: str) -> list[Any]:
@@ -62,66 +69,71 @@ def _lattice_sections(stated: Any, where: str) -> list[Any]:
 
     if not (isinstance(stated, list | tuple) and stated):
         return [validated(LatticeSection, stated, where)]
-    return [validated(LatticeSection, each, f"{where}[{n}]") for n, each in enumerate(stated, 1)]
+    return [validated(LatticeSection, table, f"{where}[{n}]") for n, table in enumerate(stated, 1)]
 
 
-def _experiment(
-    name: str,
-    loading: LoadingSection | None,
-    curve: CurveSection | None,
-    grains: GrainsSection | None,
-    lattice: list[Any],
-    context: Context,
-) -> Experiment:
-    axis = _axis(loading, curve, grains, lattice, context)
-    _refuse_second_path(loading, curve, grains, lattice)
+def _experiment(name: str, sections: _Sections, context: Context) -> Experiment:
+    """The load path is set by the first there is of the sections, in their order."""
+    loading, curve, grains, lattice = sections
+    axis = _axis(sections, context)
+    _refuse_second_path(sections)
     if lattice:
         from cpcal_helpers.study.observations import lattice_rows
-        from cpcal_helpers.study.sections import lattice_strains as lattice_section
+        from cpcal_helpers.study.sections.lattice_strains import Specimen
 
-        specimen = lattice_section.Specimen(context.crystals, axis, context.is_isotropic)
-        records = [each.read(context.folder, specimen) for each in lattice]
-        curve = lattice_rows.covering(curve, records) if curve and not context.is_finite else curve
-    read = (
-        curve.read(context.folder, sets_path=loading is None, is_finite=context.is_finite)
-        if curve
-        else None
-    )
+        specimen = Specimen(context.crystals, axis, context.is_isotropic)
+        records = [section.read(context.folder, specimen) for section in lattice]
+        if curve and not context.is_finite:
+            curve = lattice_rows.covering(curve, records)
+    curve_sets_path = loading is None
+    recorded = None
+    if curve:
+        recorded = curve.read(
+            context.folder, sets_path=curve_sets_path, is_finite=context.is_finite
+        )
+
     if loading is not None:
         line = Timeline.of(loading.load(), axis)
-        line = timeline.with_curve(line, read[1]) if read else line
-    elif read is not None:
-        line = timeline.of_curve(read[1], axis)
+        if recorded:
+            line = timeline.with_curve(line, recorded[1])
+    elif recorded:
+        line = timeline.of_curve(recorded[1], axis)
     elif grains is not None:
         rates = {"strain": grains.strain_rate, "stress": grains.stress_rate}
         line = timeline.of_steps(grains.steps, grains.component, rates)
     else:
-        line = lattice_rows.own_path(records, axis)
+        line = lattice_rows.ramp(records, axis)
 
     steps = rows = None
     if lattice:
-        line, rows = lattice_rows.placed(line, records, read, own=loading is None)
+        line, rows = lattice_rows.placed(line, records, recorded, curve_sets_path=curve_sets_path)
     if grains is not None:
-        if loading or read:
-            line = timeline.with_steps(line, grains.steps, read, own=loading is None)
+        if loading or recorded:
+            line = timeline.with_steps(
+                line, grains.steps, recorded, curve_sets_path=curve_sets_path
+            )
         modulus = youngs_modulus(context.crystals, context.values)
         line = timeline.with_unloads(line, grains.steps, modulus)
-        if (same := np.diff(line.table_times) <= 0).any():
+        coincides = np.diff(line.table_times) <= 0
+        if coincides.any():
             raise InputError(
-                f"grains.steps[{same.argmax() + 2}]: it falls on the step above; expected one "
+                f"grains.steps[{coincides.argmax() + 2}]: it falls on the step above; expected one "
                 "table for each point of the load path"
             )
         steps = GrainSteps(
             section=grains, folder=context.folder, time=line.table_times, applied=line.applied
         )
-    listed = [*line.table_times[:1], *line.point_times[:1], *(loading.time[:1] if loading else [])]
+    first_times = [*line.table_times[:1], *line.point_times[:1]]
+    if loading:
+        first_times.append(loading.time[0])
+    times = line.path[0]
     return Experiment(
         name=name,
         load=line.load,
-        times=line.path[0][0 if 0 in listed else 1 :],
+        times=times if 0 in first_times else times[1:],
         component=axis,
         data=None,
-        curve=_points(*read, line.point_times) if read else None,
+        curve=_points(*recorded, line.point_times) if recorded else None,
         grains=steps,
         lattice=rows,
     )
@@ -142,26 +154,23 @@ def _points(record: Curve, prepared: PreparedCurve, times: Floats) -> CurvePoint
     )
 
 
-def _axis(
-    loading: LoadingSection | None,
-    curve: CurveSection | None,
-    grains: GrainsSection | None,
-    lattice: list[Any],
-    context: Context,
-) -> int:
-    """The loaded component, on which all who state it must agree."""
-    stated = {
-        "loading.axis": loading and loading.component,
-        "curve.axis": curve and curve.axis and AXES.index(curve.axis),
-        "grains.load_axis": grains and grains.component,
-    }
-    for n, each in enumerate(lattice, 1):
-        stated[f"lattice_strains[{n}].load_axis"] = each.load_axis and AXES.index(each.load_axis)
-    axes = {key: axis for key, axis in stated.items() if isinstance(axis, int)}
+def _axis(sections: _Sections, context: Context) -> int:
+    """The loaded component, on which all sections that state it must agree."""
+    loading, curve, grains, lattice = sections
+    axes = {}
+    if loading:
+        axes["loading.axis"] = loading.component
+    if curve and curve.axis:
+        axes["curve.axis"] = AXES.index(curve.axis)
+    if grains:
+        axes["grains.load_axis"] = grains.component
+    for n, section in enumerate(lattice, 1):
+        if section.load_axis:
+            axes[f"lattice_strains[{n}].load_axis"] = AXES.index(section.load_axis)
     if len(set(axes.values())) > 1:
         names = [*AXES, "yz", "xz", "xy"]
         listed = ", ".join(f"{names[axis]} by {key}" for key, axis in axes.items())
-        frame = "; grains.frame turns the tables into the cell's frame" if grains else ""
+        frame = "; grains.frame rotates the tables into the cell's frame" if grains else ""
         raise InputError(f"the cell is loaded along {listed}; expected one axis{frame}")
     if not axes and not context.is_isotropic:
         key = "curve.axis" if curve else "lattice_strains.load_axis"
@@ -169,22 +178,20 @@ def _axis(
     return next(iter(axes.values()), AXES.index("z"))
 
 
-def _refuse_second_path(
-    loading: LoadingSection | None,
-    curve: CurveSection | None,
-    grains: GrainsSection | None,
-    lattice: list[Any],
-) -> None:
-    """These keys shape the load path. Where another section sets it they would do nothing."""
-    if (loading or curve or grains) and any(e.strain_rate or e.stress_rate for e in lattice):
+def _refuse_second_path(sections: _Sections) -> None:
+    """Refuse keys that shape the load path where another section sets it: they would do nothing."""
+    loading, curve, grains, lattice = sections
+    lattice_has_rate = any(section.strain_rate or section.stress_rate for section in lattice)
+    has_unload = grains and any(step.unload_to is not None for step in grains.steps)
+    if lattice_has_rate and (loading or curve or grains):
         raise InputError("lattice_strains: another section sets the rate; expected no rate here")
-    if lattice and grains and any(step.unload_to is not None for step in grains.steps):
+    if lattice and has_unload:
         raise InputError("grains.steps: unload_to cannot go with [lattice_strains]; state the path")
     if loading and curve and curve.strain_rate:
         raise InputError("curve.strain_rate: [loading] sets the rate; expected only one of them")
     if grains and (loading or curve) and (grains.strain_rate or grains.stress_rate):
         raise InputError("grains: [loading] or [curve] sets the rate; expected no rate here")
-    if grains and loading and any(step.unload_to is not None for step in grains.steps):
+    if loading and has_unload:
         raise InputError(
             "grains.steps: unload_to cannot change [loading]; expected the unload in [loading], "
             "and the step's time"

@@ -1,4 +1,4 @@
-"""A study's lattice strains as an observation, and what to tell of them."""
+"""A study's lattice strains as an observation, and the warnings about them."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -11,31 +11,32 @@ from cpcal_helpers.common.errors import InputError
 from cpcal_helpers.crystal.geometry.reflections import spelled
 from cpcal_helpers.crystal.materials.specs import youngs_modulus
 from cpcal_helpers.method.inference.observation import Observation
-from cpcal_helpers.method.inference.priors import Prior
 from cpcal_helpers.study.model.cell_result import CellResult
 from cpcal_helpers.study.model.lattice_strains import KIND, QUANTITY, Crystals, LatticeStrains
-from cpcal_helpers.study.observations.curve_errors import CORRELATION_LENGTH, MISFIT, distances
+from cpcal_helpers.study.observations.curve_errors import smooth_discrepancy, stated_or
 from cpcal_helpers.study.setup import Setup
 
-# Fewer grains of a family are refused, and fewer than the second are a warning.
-_FEWEST_GRAINS = 5
-_FEW_GRAINS = 30
-_LONG_SERIES = 20
+_FEWEST_GRAINS = 5  # A family with fewer is refused.
+_FEW_GRAINS = 30  # A family with fewer gets a warning.
+_LONG_SERIES = 20  # rows, from which a family's noise can be estimated
 # The largest lattice strain lies within these multiples of the stress over the modulus.
 _PLAUSIBLE = 0.1, 5
 
 
 def measured(study: Setup) -> pd.DataFrame:
     """The rows of `LatticeRows` of all experiments."""
-    own = [(each.name, each.lattice.rows) for each in study.experiments if each.lattice]
-    parts = [rows.assign(experiment=name) for name, rows in own if len(rows)]
+    parts = [
+        test.lattice.rows.assign(experiment=test.name)
+        for test in study.experiments
+        if test.lattice and len(test.lattice.rows)
+    ]
     return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
 
 
 def planned(study: Setup) -> pd.DataFrame:
-    """The same for every family at every time, with the value 0.
+    """Rows like those of `measured`, for every family at every time, with the value 0.
 
-    Its error tells as much as its measured rows' do, or else as those of all families.
+    A row's error gives the mean precision of its family's measured rows, or else of all rows.
     """
     rows = [
         (test.name, name, time)
@@ -45,55 +46,54 @@ def planned(study: Setup) -> pd.DataFrame:
     ]
     table = pd.DataFrame(rows, columns=["experiment", "family", "time"])
     known = measured(study).reindex(columns=["family", "error"])
-    weights = known["error"] ** -2.0
-    own = table["family"].map(weights.groupby(known["family"]).mean()).fillna(weights.mean())
-    return table.assign(value=0.0, error=own**-0.5, stress=np.nan, is_relative=False)
+    precisions = known["error"] ** -2.0
+    by_family = precisions.groupby(known["family"]).mean()
+    precision = table["family"].map(by_family).fillna(precisions.mean())
+    return table.assign(value=0.0, error=precision**-0.5, stress=np.nan, is_relative=False)
 
 
 def reading_of(study: Setup, rows: pd.DataFrame) -> LatticeStrains:
-    diffracting_grains(study)
+    """The model's values at the rows, interpolated linearly between the times of output."""
+    diffracting_grains(study)  # raises if a family has too few
     steps = np.zeros((2, len(rows)), int)
-    share = np.zeros(len(rows))
-    first = 0
+    fraction = np.zeros(len(rows))
+    first_step = 0
     for test in study.experiments:
-        own = (rows["experiment"] == test.name).to_numpy()
+        in_test = (rows["experiment"] == test.name).to_numpy()
         times = np.append(0, test.times)
-        after = times.searchsorted(rows["time"][own]).clip(1, len(test.times))
+        after = times.searchsorted(rows["time"][in_test]).clip(1, len(test.times))
         spans = np.maximum(times[after] - times[after - 1], 1e-300)
-        share[own] = (rows["time"][own] - times[after - 1]) / spans
-        steps[:, own] = np.where(after > 1, first + after - 2, -1), first + after - 1
-        first += len(test.times)
+        fraction[in_test] = (rows["time"][in_test] - times[after - 1]) / spans
+        steps[0, in_test] = np.where(after > 1, first_step + after - 2, -1)
+        steps[1, in_test] = first_step + after - 1
+        first_step += len(test.times)
     family, names = pd.factorize(rows["family"])
     families = tuple(study.families[name] for name in names)
-    return LatticeStrains(families=families, family=family, steps=steps, share=share)
+    return LatticeStrains(families=families, family=family, steps=steps, share=fraction)
 
 
 def labels_of(study: Setup, rows: pd.DataFrame) -> pd.DataFrame:
     """A family's name stands where a grain's id would."""
-    tests = {test.name: test for test in study.experiments}
-    pairs = [(tests[name], time) for name, time in rows[["experiment", "time"]].to_numpy()]
-    applied = [
-        test.load.at(time)[test.component] if test.load.stress_controlled[test.component] else known
-        for (test, time), known in zip(pairs, rows["stress"], strict=True)
-    ]
-    return rows[["experiment", "time"]].assign(
-        strain=[test.applied_strain(time) for test, time in pairs],
-        grain=rows["family"],
-        quantity=QUANTITY,
-        stress=applied,
+    labels = rows[["experiment", "time"]].assign(
+        strain=np.nan, grain=rows["family"], quantity=QUANTITY, stress=rows["stress"]
     )
+    for test in study.experiments:
+        in_test = rows["experiment"] == test.name
+        column = "stress" if test.is_stress_controlled else "strain"
+        labels.loc[in_test, column] = test.prescribed(rows["time"][in_test])
+    return labels
 
 
 def simulated(study: Setup, solved: CellResult) -> pd.DataFrame:
     """Every family at every time, in the long form."""
     rows = planned(study)
     reading = reading_of(study, rows)
-    along = {e.name: e.component for e in study.experiments}
-    place = reading.steps[1], rows["experiment"].map(along)
+    loaded_component = {test.name: test.component for test in study.experiments}
+    index = reading.steps[1], rows["experiment"].map(loaded_component)
     families = [study.families[name] for name in rows["family"]]
     table = rows[["experiment", "time"]].assign(
-        strain=solved.strain[place],
-        stress=solved.mean_stress[place],
+        strain=solved.strain[index],
+        stress=solved.mean_stress[index],
         phase=[family.crystal for family in families],
         hkl=[spelled(family.plane) for family in families],
         direction=[family.along for family in families],
@@ -103,43 +103,41 @@ def simulated(study: Setup, solved: CellResult) -> pd.DataFrame:
 
 
 def observation_of(study: Setup, rows: pd.DataFrame, values: Floats) -> Observation:
-    """Each family has a smooth misfit, and an offset if its stress-free spacing is in doubt."""
-    stated = study.parameters
-    sigma: Any = "sigma_lattice" if "sigma_lattice" in stated else rows["error"].to_numpy()
+    """Each family has a smooth discrepancy, and an offset if its stress-free spacing is noisy."""
+    sigma: Any = (
+        "sigma_lattice" if "sigma_lattice" in study.parameters else rows["error"].to_numpy()
+    )
     series = rows.groupby(["experiment", "family"], sort=False).ngroup().to_numpy()
-    peak = np.abs(values).max() or 1
-    errors = dict[str, Any]()
+    errors = smooth_discrepancy(study, "misfit_lattice", rows, values, series, by_default=True)
     if "sigma_lattice" in study.priors:
         errors["scale"] = rows["family"].map(_relative_noise(study)).fillna(1.0).to_numpy(float)
-    if "offset_lattice" in stated:
-        errors["offset"] = "offset_lattice" if stated["offset_lattice"].stated else None
-    elif rows["is_relative"].any():  # The noise of the unloaded row is in all the others.
-        errors["offset"] = sigma if isinstance(sigma, str) else float(np.median(sigma))
-    if "misfit_lattice" not in stated or stated["misfit_lattice"].stated:
-        tests = {test.name: test for test in study.experiments}
-        along = np.zeros(len(rows))
-        for own in (series == label for label in np.unique(series)):
-            test = tests[rows["experiment"][own].iloc[0]]
-            times = rows["time"][own].to_numpy()
-            along[own] = distances(test, times, values[own] / peak) / CORRELATION_LENGTH
-        usual = Prior("log_uniform", peak * MISFIT[0], peak * MISFIT[1])
-        misfit = "misfit_lattice" if "misfit_lattice" in stated else usual
-        errors |= {"discrepancy": misfit, "along": along}
+    offset = None
+    if rows["is_relative"].any():  # The noise of the unloaded row is in all the others.
+        offset = sigma if isinstance(sigma, str) else float(np.median(sigma))
+    errors["offset"] = stated_or(study, "offset_lattice", offset)
     return Observation(KIND, values, sigma, groups=series, labels=labels_of(study, rows), **errors)
 
 
 def _relative_noise(study: Setup) -> dict[str, float]:
-    """A weak peak is noisier. Each long series shows that by its scatter about its neighbours."""
-    found = {}
+    """Each family's noise over the median family's, since a weak peak is noisier.
+
+    It is estimated from the residuals of linear interpolation between neighbouring rows.
+    """
     rows = measured(study)
-    for name, own in rows.groupby("family") if len(rows) else ():
-        time = own["time"].to_numpy()
-        value = own["value"].to_numpy()
-        share = np.diff(time)[:-1] / np.maximum(time[2:] - time[:-2], 1e-300)
-        misses = value[1:-1] - (1 - share) * value[:-2] - share * value[2:]
-        if len(own) >= _LONG_SERIES and (usual := np.quantile(np.abs(misses), 0.7)) > 0:
-            found[str(name)] = float(usual)
-    return {name: own / float(np.median([*found.values()])) for name, own in found.items()}
+    if rows.empty:
+        return {}
+    noise = {}
+    for name, series in rows.groupby("family"):
+        if len(series) < _LONG_SERIES:
+            continue
+        time = series["time"].to_numpy()
+        value = series["value"].to_numpy()
+        fraction = np.diff(time)[:-1] / np.maximum(time[2:] - time[:-2], 1e-300)
+        residuals = value[1:-1] - (1 - fraction) * value[:-2] - fraction * value[2:]
+        typical = np.quantile(np.abs(residuals), 0.7)
+        if typical > 0:
+            noise[str(name)] = float(typical)
+    return {name: size / float(np.median([*noise.values()])) for name, size in noise.items()}
 
 
 def diffracting_grains(study: Setup) -> dict[str, int]:
@@ -150,7 +148,8 @@ def diffracting_grains(study: Setup) -> dict[str, int]:
         crystals = phases[family.phase(study.crystals)]
         angles = family.angles(crystals.rotations, family.normals(study.typical_values))
         count = len(np.unique(crystals.grain[angles.min(axis=1) <= family.half_angle]))
-        if count < min(_FEWEST_GRAINS, total := len(np.unique(crystals.grain))):
+        total = len(np.unique(crystals.grain))
+        if count < min(_FEWEST_GRAINS, total):
             raise InputError(
                 f"lattice_strains: too few grains reach the reflection {name}: {count} of the "
                 f"cell's {total}, within {family.half_angle:g}°; expected {_FEWEST_GRAINS}, and "
@@ -162,15 +161,15 @@ def diffracting_grains(study: Setup) -> dict[str, int]:
 
 
 def doubts(study: Setup) -> Iterator[str]:
+    """Warnings of too few diffracting grains, and of axial strains far from Hooke's law."""
     counts = diffracting_grains(study)
     if few := [f"{name} ({count})" for name, count in counts.items() if count < _FEW_GRAINS]:
-        is_counted = study.textures_of_cell_error() is not None
-        yield (
-            f"Few grains of the cell diffract at {', '.join(few)}. "
-            + ("That widens the intervals" if is_counted else "The intervals omit that error")
-            + "; take more grains or a wider half_angle"
-            + ("." if is_counted else ", or set noise.cell_error = true.")
-        )
+        remedy = "take more grains or a wider half_angle"
+        if study.textures_of_cell_error() is None:
+            advice = f"The intervals omit that error; {remedy}, or set noise.cell_error = true."
+        else:
+            advice = f"That widens the intervals; {remedy}."
+        yield f"Few grains of the cell diffract at {', '.join(few)}. {advice}"
     modulus = youngs_modulus(list(study.crystals.values()), study.typical_values)
     for test in study.experiments:
         if test.lattice is None or test.lattice.rows.empty:

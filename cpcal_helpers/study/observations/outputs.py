@@ -27,7 +27,12 @@ from cpcal_helpers.study.setup import Setup
 
 
 class Output(NamedTuple):
-    """Values of one kind, the way to read them off a solve, and what gives them their noise."""
+    """The values of one kind of data.
+
+    Attributes:
+        reading: extracts the model's values from a solution.
+        observation: gives values of this kind their noise model.
+    """
 
     name: str
     values: Floats
@@ -37,19 +42,20 @@ class Output(NamedTuple):
 
 
 def outputs_of(study: Setup, data: Measurements, *, is_planned: bool = False) -> Iterator[Output]:
-    """The kinds among `data`, and then those of other instruments, as measured or as planned."""
+    """The kinds among `data`, and then the lattice strains, as measured or as planned."""
     kinds = _kinds_of(data)
     labels = labels_of(study, data)
     relative = data.reference >= 0
     for kind in KINDS:
-        parts = [np.flatnonzero((kinds == kind) & own) for own in (~relative, relative)]
+        parts = [np.flatnonzero((kinds == kind) & mask) for mask in (~relative, relative)]
         for n, members in enumerate(filter(len, parts)):
             name = f"{kind}, relative" if n else kind
-            own = data.where(members)
-            observation = partial(_observation, study, name, kind, own, labels.iloc[members])
-            reading = replace(own, value=np.zeros(len(own)))
-            yield Output(name, own.value, labels.iloc[members], reading, observation)
-    if len(rows := lattice_data.planned(study) if is_planned else lattice_data.measured(study)):
+            of_kind = data.where(members)
+            observation = partial(_observation, study, name, kind, of_kind, labels.iloc[members])
+            reading = replace(of_kind, value=np.zeros(len(of_kind)))
+            yield Output(name, of_kind.value, labels.iloc[members], reading, observation)
+    rows = lattice_data.planned(study) if is_planned else lattice_data.measured(study)
+    if len(rows):
         rows = rows.set_axis(len(data) + np.arange(len(rows)))
         yield Output(
             name=KIND,
@@ -63,7 +69,9 @@ def outputs_of(study: Setup, data: Measurements, *, is_planned: bool = False) ->
 def _kinds_of(data: Measurements) -> Any:
     """(n,): each datum's key in `KINDS`."""
     names = np.array([["mean stress", "mean strain"], ["grain stress", "grain strain"]], object)
-    kinds = names[1 * (data.source == "grain"), 1 * np.char.startswith(data.quantity, "e")]
+    is_grain = data.source == "grain"
+    is_strain = np.char.startswith(data.quantity, "e")
+    kinds = names[is_grain.astype(int), is_strain.astype(int)]
     return np.where(data.component < 6, kinds, "grain rotation")
 
 
@@ -71,27 +79,22 @@ def _observation(
     study: Setup, name: str, kind: str, data: Measurements, labels: pd.DataFrame, values: Floats
 ) -> Observation:
     unit, _, discrepancy, misfit = KINDS[kind]
-    own = replace(data, value=values)
     sigma = sigma_of(kind, study.parameters)
     if discrepancy not in study.parameters:
-        # The noise of a subtracted step is itself an offset, which a discrepancy takes in.
-        discrepancy = sigma if own.reference[0] >= 0 else None
-    tests = np.unique(own.experiment, return_inverse=True)[1]
-    series = np.unique([tests, own.row, own.component], axis=1, return_inverse=True)[1]
-    offsets = {"discrepancy": discrepancy, "groups": series if discrepancy else None}
-    return Observation(
-        name,
-        own.value,
-        sigma=sigma,
-        **(curve_errors(study, own, misfit, series) if misfit else offsets),
-        freedom=np.where(own.sums_to_zero, 2 / 3, 1),
-        labels=labels,
-        unit=unit,
-    )
+        # The noise of a subtracted step is a constant offset in all the other steps.
+        discrepancy = sigma if data.reference[0] >= 0 else None
+    tests = np.unique(data.experiment, return_inverse=True)[1]
+    series = np.unique([tests, data.row, data.component], axis=1, return_inverse=True)[1]
+    if misfit:
+        errors = curve_errors(study, misfit, labels, values, series)
+    else:
+        errors = {"discrepancy": discrepancy, "groups": series if discrepancy else None}
+    freedom = np.where(data.sums_to_zero, 2 / 3, 1)
+    return Observation(name, values, sigma, freedom=freedom, labels=labels, unit=unit, **errors)
 
 
 def labels_of(study: Setup, data: Measurements) -> pd.DataFrame:
-    applied = np.array([e.applied_strain(time) for e in study.experiments for time in e.times])
+    applied = np.concatenate([test.applied_strain(test.times) for test in study.experiments])
     columns = {
         "experiment": _texts(data.experiment),
         "time": data.time,
@@ -103,44 +106,44 @@ def labels_of(study: Setup, data: Measurements) -> pd.DataFrame:
 
 
 def _texts(values: Any) -> Any:
-    """One string for all rows that have it, where pandas would make one for each."""
+    """The values as strings. Equal ones are one object, which saves memory in a long table."""
     distinct, index = np.unique(values, return_inverse=True)
     return distinct.astype(str).astype(object)[index]
 
 
 def reading_of(study: Setup, name: str, rows: Any) -> Reading:
-    """A function as it is; a table as its places in a result."""
+    """What extracts an output from a solution: a function as given, or the rows of a table."""
     if callable(rows):
         return rows
     if not isinstance(rows, pd.DataFrame) or {"time", "grain", "quantity"} - {*rows}:
         raise InputError(f"{name}: expected a function, or a table of time, grain and quantity")
 
-    def places(what: str, given: list[Any], known: list[Any]) -> Integers:
-        index = {key: place for place, key in enumerate(known)}
+    def indices(what: str, given: list[Any], known: list[Any]) -> Integers:
+        index = {key: n for n, key in enumerate(known)}
         if unknown := [key for key in given if key not in index]:
             raise InputError(f"{name}: the study has no {what} {unknown[0]!r}")
         return np.array([index[key] for key in given], int)
 
     tests = rows.get("experiment", pd.Series(study.experiments[0].name, rows.index)).tolist()
-    times = [(e.name, f"{time:.8g}") for e in study.experiments for time in e.times]
+    times = [(test.name, f"{time:.8g}") for test in study.experiments for time in test.times]
     wanted = [(test, f"{time:.8g}") for test, time in zip(tests, rows["time"], strict=True)]
     ids = study.cell.microstructure.grain_ids
-    owner = places("grain", rows["grain"].astype(str).tolist(), ["mean", *map(str, ids)])
+    owner = indices("grain", rows["grain"].astype(str).tolist(), ["mean", *map(str, ids)])
     known = list(QUANTITIES if study.is_finite else QUANTITIES[:12])
-    kind, component = np.divmod(places("quantity", rows["quantity"].tolist(), known), 6)
+    kind, component = np.divmod(indices("quantity", rows["quantity"].tolist(), known), 6)
     is_strain = kind == 1
-    component = component + 6 * (kind == 2)
+    component = component + 6 * (kind == 2)  # Lattice rotations follow the six components.
     if (component[owner == 0] >= 6).any():
         raise InputError(f"{name}: only a grain has a rotation; expected its id in place of mean")
-    of_cell = np.where(is_strain, STRAIN_ROW, MEAN_ROW)
+    mean_row = np.where(is_strain, STRAIN_ROW, MEAN_ROW)
     return Measurements.of(
         np.zeros(len(rows)),
         source=np.where(owner, "grain", np.where(is_strain, "strain", "mean")),
         experiment=np.array(tests, str),
         time=rows["time"].to_numpy(float),
         grain=np.append(0, ids)[owner],
-        step=places("experiment and time", wanted, times),
-        row=np.where(owner, FIRST_GRAIN_ROW + owner - 1, of_cell),
+        step=indices("experiment and time", wanted, times),
+        row=np.where(owner, FIRST_GRAIN_ROW + owner - 1, mean_row),
         component=component,
         is_elastic=(owner > 0) & is_strain,
     )

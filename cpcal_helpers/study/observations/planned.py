@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,31 +16,33 @@ from cpcal_helpers.study.observations.outputs import Output, outputs_of, reading
 from cpcal_helpers.study.sections.noise import KINDS
 from cpcal_helpers.study.setup import Setup
 
-MOST_VALUES = 250_000
+_MAX_VALUES = 250_000
 
 
 def planned_outputs(study: Setup, quantities: Sequence[str] | None) -> list[Output]:
     """Zeros for the specimen's response, the selected grains' `quantities`, and grain families."""
     if quantities is not None:
         quantities = [quantities] if isinstance(quantities, str) else quantities
-        quantities = [one_of("quantities", each, QUANTITIES) for each in dict.fromkeys(quantities)]
+        quantities = [one_of("quantities", name, QUANTITIES) for name in dict.fromkeys(quantities)]
     grains = study.selected_grains.astype(str)
     parts = []
     for test in study.experiments:
-        own = list(_usual(study, test) if quantities is None else quantities)
+        of_grains = list(_default_quantities(study, test) if quantities is None else quantities)
         times = test.times[test.times > 0]
-        if len(times) * len(grains) * len(own) > MOST_VALUES:
+        if len(times) * len(grains) * len(of_grains) > _MAX_VALUES:
             raise InputError(
-                f"{len(grains)} grains at {len(times)} times give over {MOST_VALUES:,} values; "
+                f"{len(grains)} grains at {len(times)} times give over {_MAX_VALUES:,} values; "
                 "expected fewer quantities, or fewer grains under [selection]"
             )
-        for owners, names in ((["mean"], list(_responses(test))), (grains, own)):
+        for owners, names in ((["mean"], list(_responses(test))), (grains, of_grains)):
             index = pd.MultiIndex.from_product([[test.name], times, owners, names])
             parts.append(index.to_frame(False, ["experiment", "time", "grain", "quantity"]))
     data = reading_of(study, "planned", pd.concat(parts))
     assert isinstance(data, Measurements)
-    is_deviatoric: Any = any(e.grains and e.grains.section.deviatoric for e in study.experiments)
-    is_deviatoric &= (data.source == "grain") & (data.component < 6)
+    fits_deviator = any(
+        test.grains and test.grains.section.deviatoric for test in study.experiments
+    )
+    is_deviatoric = (data.source == "grain") & (data.component < 6) & fits_deviator
     data = Measurements.joined([replace(data, is_deviatoric=is_deviatoric)])
     return list(outputs_of(study, data, is_planned=True))
 
@@ -49,16 +50,23 @@ def planned_outputs(study: Setup, quantities: Sequence[str] | None) -> list[Outp
 def planned_problem(
     study: Setup, quantities: Sequence[str] | None, near: list[dict[str, float]] | None = None
 ) -> Problem:
-    """Its data are the outputs at typical values, since a misfit is scaled by them."""
-    typical = study.typical_values | (near or [{}])[0]
-    stated = study.parameters.keys()
-    # As in a calibration, a curve needs its noise. Beside other instruments it may be left out.
-    optional = ["mean strain", *(["mean stress"] if study.families else [])]
-    omitted = [name for name in optional if stated.isdisjoint(KINDS[name].sigmas)]
-    outputs = [each for each in planned_outputs(study, quantities) if each.name not in omitted]
-    model = model_of(study, {each.name: each.reading for each in outputs}, [typical], loose=True)
-    values = [*model.twins, model][0](typical)
-    return problem_of(study, [e._replace(values=values[e.name]) for e in outputs], near=near)
+    """A problem whose data are the model's outputs at typical values, or at the first of `near`.
+
+    Zeros would not do, because the default prior of the model discrepancy scales with the data.
+    """
+    typical = study.typical_values | (near[0] if near else {})
+    # As in a calibration, a curve needs its noise. Beside lattice strains it may be left out.
+    optional = ["mean strain", "mean stress"] if study.families else ["mean strain"]
+    omitted = [name for name in optional if study.parameters.keys().isdisjoint(KINDS[name].sigmas)]
+    outputs = [
+        output for output in planned_outputs(study, quantities) if output.name not in omitted
+    ]
+    readings = {output.name: output.reading for output in outputs}
+    model = model_of(study, readings, [typical], loose=True)
+    cheapest = model.twins[0] if model.twins else model
+    values = cheapest(typical)
+    outputs = [output._replace(values=values[output.name]) for output in outputs]
+    return problem_of(study, outputs, near=near)
 
 
 def _responses(test: Experiment) -> Iterator[str]:
@@ -70,13 +78,13 @@ def _responses(test: Experiment) -> Iterator[str]:
             yield ("e" if is_stress else "s") + name
 
 
-def _usual(study: Setup, test: Experiment) -> Sequence[str]:
-    """What its grain tables fit; or else, without lattice strains, the stress along the load."""
+def _default_quantities(study: Setup, test: Experiment) -> Sequence[str]:
+    """What a test's grain tables fit; or else, without lattice strains, the loaded component."""
     if test.grains:
         return test.grains.section.fit
     if study.families:
         return []
     keys = study.parameters.keys()
     by_strain = "sigma_grain_strain" in keys and keys.isdisjoint(["sigma", "sigma_grain"])
-    turns = ROTATIONS if "sigma_rotation" in keys else ()
-    return [("e" if by_strain else "s") + COMPONENTS[test.component], *turns]
+    rotations = ROTATIONS if "sigma_rotation" in keys else ()
+    return [("e" if by_strain else "s") + COMPONENTS[test.component], *rotations]

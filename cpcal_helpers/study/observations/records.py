@@ -1,6 +1,6 @@
 """What one experiment's instruments recorded: the points of its curve, and its grain tables."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -32,6 +32,11 @@ class CurvePoints:
     stress: Floats
     notes: tuple[str, ...]
 
+    @property
+    def used_rows(self) -> slice:
+        """The part of the record that the points were taken from."""
+        return slice(self.prepared.first_row, self.prepared.row[-1] + 1)
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class GrainSteps:
@@ -51,10 +56,6 @@ class GrainSteps:
     def first_table(self) -> GrainTable:
         return self.section.table(self.section.steps[0], self.folder)
 
-    def tables(self) -> list[GrainTable]:
-        later = (self.section.table(step, self.folder) for step in self.section.steps[1:])
-        return [self.first_table, *later]
-
     def scans(
         self,
         grain_map: Microstructure,
@@ -62,10 +63,10 @@ class GrainSteps:
         values: Mapping[str, float],
         *,
         built_the_cell: bool,
-    ) -> Iterator[Scan]:
-        """Each table in turn, matched to the cell."""
+    ) -> list[Scan]:
+        """The tables, with their grains tracked from step to step and matched to the cell's."""
         grains = CellGrains(grain_map)
-        symmetry = {phase: LATTICES[each.lattice].symmetry for phase, each in crystals.items()}
+        symmetry = {phase: LATTICES[spec.lattice].symmetry for phase, spec in crystals.items()}
         tracker = Tracker(
             grains.orientations({phase: symmetries(name) for phase, name in symmetry.items()}),
             self._centroids(grain_map, grains, built_the_cell),
@@ -75,10 +76,12 @@ class GrainSteps:
             ids=None if built_the_cell else grain_map.grain_ids,
         )
         stiffness = np.array([crystals[phase].stiffness(values) for phase in grains.phase])
-        tables = self.tables()
+        tables = [self.first_table]
+        tables += [self.section.table(step, self.folder) for step in self.section.steps[1:]]
         match_ids = self.section.match_ids
         if built_the_cell:
             tables[0] = self.section.sites(tables[0])
+        scans = []
         for table in tables:
             if table.strain is None and any(name[0] != "r" for name in self.section.fit):
                 raise InputError(f"{table.path}: {' '.join(table.notes)} Or set grains.fit = [].")
@@ -86,11 +89,17 @@ class GrainSteps:
                 raise InputError(f"{table.path}: it has no ids; remove grains.match_ids")
             # Ids that are stable among the tables need not be the cell's.
             rule = None if match_ids and table is tables[0] else match_ids
-            yield scan_of(table, tracker, stiffness, symmetry=self.section.symmetry, match_ids=rule)
+            scans.append(
+                scan_of(table, tracker, stiffness, symmetry=self.section.symmetry, match_ids=rule)
+            )
+        return scans
 
-    def _centroids(self, grain_map: Microstructure, grains: CellGrains, own: bool) -> Floats:
+    def _centroids(
+        self, grain_map: Microstructure, grains: CellGrains, built_the_cell: bool
+    ) -> Floats:
         """(grains, 3), of the cell's grains in the tables' unit; NaN if they are not known."""
-        if own and (measured := self.first_table.centroid) is not None:
+        measured = self.first_table.centroid
+        if built_the_cell and measured is not None:
             listed = ids_in_cell(self.first_table)
             order = listed.argsort()
             return measured[order[listed.searchsorted(grain_map.grain_ids, sorter=order)]]

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 
@@ -12,29 +11,26 @@ from cpcal_helpers.common.errors import InputError
 from cpcal_helpers.crystal.solver.load import Load
 from cpcal_helpers.laboratory.measurements.curve_preparation import PreparedCurve
 from cpcal_helpers.laboratory.readers.curve import Curve
+from cpcal_helpers.study.sections.grains import Step
+from cpcal_helpers.study.sections.keys import errors_at
 
-# A path that comes within this share of its range of a stated value has reached it. The stress at
-# the foot of an unload is noisier than the strain, and is more often rounded.
+# A path has reached a stated value once it is within this fraction of its range. The stress at the
+# foot of an unload is noisier than the strain, and is more often rounded.
 _REACHED = {"time": 1e-9, "strain": 1e-3, "stress": 5e-3}
-# A new time within this share of an interval from its end is that end: tiny steps cost many more.
+# A new time within this fraction of an interval from its end is moved to that end, because the
+# solver needs many steps to recover from a tiny one.
 _SAME_TIME = 1e-4
 
-
-class Step(Protocol):
-    """Where on the load path a grain table was taken."""
-
-    time: float | None
-    strain: float | None
-    stress: float | None
-    unload_to: float | None
+RecordedCurve = tuple[Curve, PreparedCurve]
+Channel = tuple[Floats, Floats]  # times on the path, and the time, strain or stress read at them
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Timeline:
-    """A load, and the times on it of what was measured. Each of them is 0 or one of the load's.
+    """A load path and the times of the measurements, each of which is 0 or one of the load's.
 
     Attributes:
-        component: the one that is loaded.
+        component: the loaded component.
         point_times: of the curve's first points; NaN for one that is left out.
         table_times: of the grain tables.
         applied: the applied stress at each table, in MPa; NaN where unknown.
@@ -51,6 +47,14 @@ class Timeline:
         none = np.empty(0)
         return cls(load=load, component=component, point_times=none, table_times=none, applied=none)
 
+    @classmethod
+    def uniaxial(cls, axis: int, times: Floats, values: Floats, controlled: str) -> "Timeline":
+        """The "strain" or the "stress" is prescribed along one axis. Other stresses are zero."""
+        load = Load.uniaxial(axis, times, values)
+        if controlled == "stress":
+            load = replace(load, stress_controlled=np.ones(6, bool))
+        return cls.of(load, axis)
+
     @property
     def path(self) -> tuple[Floats, Floats]:
         """The times from 0, and the loaded component's strain or stress."""
@@ -63,12 +67,12 @@ class Timeline:
 
 def of_curve(curve: PreparedCurve, axis: int) -> Timeline:
     """The path that the record took."""
-    load = Load.uniaxial(axis, curve.time, curve.strain)
-    return replace(Timeline.of(load, axis), point_times=curve.time)
+    timeline = Timeline.uniaxial(axis, curve.time, curve.strain, "strain")
+    return replace(timeline, point_times=curve.time)
 
 
 def with_curve(timeline: Timeline, curve: PreparedCurve) -> Timeline:
-    """Place a curve on a stated path by its strain, until either of them first stops or turns."""
+    """Place a curve on a stated path by its strain, until either first holds or reverses."""
     if timeline.controlled != "strain":
         raise InputError("curve: its points are placed by strain; expected [loading] to give one")
     time, strain = timeline.path
@@ -79,18 +83,20 @@ def with_curve(timeline: Timeline, curve: PreparedCurve) -> Timeline:
     points = points[points <= leg[-1]]
     if not len(points):
         raise InputError("curve: none of its strains lies on the first leg of [loading]")
-    load, times = _through(timeline.load, np.interp(points, leg, time[start:][: len(leg)]))
+    load, times = _with_times(timeline.load, np.interp(points, leg, time[start:][: len(leg)]))
     return replace(timeline, load=load, point_times=times)
 
 
 def _rising(values: Floats) -> Floats:
+    """The values up to the first that fails to rise."""
     return values[: 1 + np.cumprod(np.diff(values) > 0).sum()]
 
 
 def of_steps(steps: Sequence[Step], axis: int, rates: Mapping[str, float | None]) -> Timeline:
     """Straight lines from each step to the next, for a test that states no other path."""
     key = "strain" if any(step.strain is not None for step in steps) else "stress"
-    values, times = (np.array([getattr(s, name) for s in steps], float) for name in (key, "time"))
+    values = np.array([getattr(step, key) for step in steps], float)
+    times = np.array([step.time for step in steps], float)
     if np.isnan(values).any():
         raise InputError(
             f"grains.steps[{np.isnan(values).argmax() + 1}].{key}: missing; expected it at every "
@@ -109,108 +115,101 @@ def of_steps(steps: Sequence[Step], axis: int, rates: Mapping[str, float | None]
             f"grains.steps: expected a {key} that starts from 0 at time 0 and changes, at rising "
             "times; else state the path in [loading]"
         )
-    load = Load.uniaxial(axis, times[times > 0], values[times > 0])
-    if key == "stress":
-        load = replace(load, stress_controlled=np.ones(6, bool))
+    timeline = Timeline.uniaxial(axis, times[times > 0], values[times > 0], key)
     applied = np.array([step.stress for step in steps], float)
-    return replace(Timeline.of(load, axis), table_times=times, applied=applied)
+    return replace(timeline, table_times=times, applied=applied)
 
 
 def with_steps(
-    timeline: Timeline,
-    steps: Sequence[Step],
-    curve: tuple[Curve, PreparedCurve] | None,
-    *,
-    own: bool,
+    timeline: Timeline, steps: Sequence[Step], curve: RecordedCurve | None, *, curve_sets_path: bool
 ) -> Timeline:
-    """Place each table after the one before. `own` says that the path is the curve's own."""
-    time, values = timeline.path
-    readings = readings_of(timeline, curve, own=own)
+    """Place each grain table on the path, after the one before."""
+    channels = channels_of(timeline, curve, curve_sets_path=curve_sets_path)
     times: list[float] = []
     for n, step in enumerate(steps, start=1):
-        try:
-            times.append(_place(step, readings, times[-1] if times else None))
-        except InputError as error:
-            raise InputError(f"grains.steps[{n}]: {error}") from None
-    load, placed = _through(timeline.load, np.array(times))
+        with errors_at(f"grains.steps[{n}]"):
+            times.append(_time_of(step, channels, times[-1] if times else None))
+    load, table_times = _with_times(timeline.load, np.array(times))
 
     applied = np.full(len(steps), np.nan)
     if timeline.controlled == "stress":
-        applied = np.interp(placed, time, values)
+        applied = np.interp(table_times, *timeline.path)
     elif curve is not None:
-        points = np.append(0, timeline.point_times)
-        applied = np.interp(placed, points, np.append(0, curve[1].stress)[: len(points)], 0, np.nan)
+        curve_times = np.append(0, timeline.point_times)
+        curve_stress = np.append(0, curve[1].stress)[: len(curve_times)]
+        applied = np.interp(table_times, curve_times, curve_stress, left=0, right=np.nan)
     stated = np.array([step.stress for step in steps], float)
     applied = np.where(np.isnan(stated), applied, stated)
-    return replace(timeline, load=load, table_times=placed, applied=applied)
+    return replace(timeline, load=load, table_times=table_times, applied=applied)
 
 
-Reading = tuple[Floats, Floats]  # times on the path, and what the user would read at them
-_Readings = dict[str, Reading]  # of "time", "strain" and "stress"
-
-
-def readings_of(
+def channels_of(
     timeline: Timeline,
-    curve: tuple[Curve, PreparedCurve] | None,
+    curve: RecordedCurve | None,
     *,
-    own: bool,
+    curve_sets_path: bool,
     true: Collection[str] = (),
-) -> _Readings:
-    """A curve's strain and stress are engineering measures, but for those named as `true`."""
+) -> dict[str, Channel]:
+    """Those of "time", "strain" and "stress" that are known along the path.
+
+    A curve's strain and stress are engineering measures, except those named as `true`. Where both
+    the curve and the path have a channel, it comes from the one that sets the path.
+    """
     time, values = timeline.path
-    readings = {"time": (time, time), timeline.controlled: (time, values)}
+    channels = {"time": (time, time), timeline.controlled: (time, values)}
     if curve is None:
-        return readings
-    recorded = _recorded(timeline.point_times, *curve, true)
-    return readings | recorded if own else recorded | readings
+        return channels
+    recorded = _recorded_channels(timeline.point_times, *curve, true)
+    return channels | recorded if curve_sets_path else recorded | channels
 
 
-def first_passages(values: Floats, key: str, reading: Reading) -> Floats:
-    """The time at which the path first has each value, or NaN."""
-    time, read = reading
-    distinct, place = np.unique(values, return_inverse=True)
-    slack = _REACHED[key] * float(np.ptp(read))
-    return np.array([[*_passages(time, read - value, slack), np.nan][0] for value in distinct])[
-        place
-    ]
+def first_passages(values: Floats, key: str, channel: Channel) -> Floats:
+    """The time at which a channel first has each value, or NaN."""
+    distinct, index = np.unique(values, return_inverse=True)
+    passages = (_passages(key, channel, value) for value in distinct)
+    return np.array([times[0] if times else np.nan for times in passages])[index]
 
 
 def with_results_near(timeline: Timeline, times: Floats, most: int) -> Timeline:
-    """With results at up to `most` of these times, unless there is one close by."""
+    """Add up to `most` of these as times of output, except those close to an existing one."""
     times = np.unique(times[times > 0])
     times = times[np.linspace(0, len(times) - 1, min(most, len(times))).round().astype(int)]
     gaps = np.diff(times, prepend=0, append=np.inf)
-    nearest = np.abs(times[:, None] - timeline.load.times).min(axis=1)
-    load, _ = _through(timeline.load, times[nearest > 0.1 * np.minimum(gaps[:-1], gaps[1:])])
+    to_nearest = np.abs(times[:, None] - timeline.load.times).min(axis=1)
+    is_new = to_nearest > 0.1 * np.minimum(gaps[:-1], gaps[1:])
+    load, _ = _with_times(timeline.load, times[is_new])
     return replace(timeline, load=load)
 
 
-def _recorded(
+def _recorded_channels(
     times: Floats, record: Curve, curve: PreparedCurve, true: Collection[str]
-) -> _Readings:
+) -> dict[str, Channel]:
     rows = curve.row[: len(times)]
     knots = np.append(0, times)
     strain = np.append(-curve.strain_shift, record.strain[rows])
     stress = np.append(0, record.stress[rows])
-    readings = {
+    channels = {
         "strain": (knots, np.log1p(strain) if "strain" in true else strain),
         "stress": (knots, stress * (1 + strain) if "stress" in true else stress),
     }
-    if record.time is not None and (np.diff(clock := record.time[rows]) > 0).all():
-        readings["time"] = (knots, np.append(clock[0] - curve.time[0], clock))
-    return readings
+    if record.time is not None:
+        clock = record.time[rows]
+        if (np.diff(clock) > 0).all():
+            channels["time"] = (knots, np.append(clock[0] - curve.time[0], clock))
+    return channels
 
 
-def _place(step: Step, readings: _Readings, before: float | None) -> float:
-    """The time on the path, by the first that the step states of time, strain and stress."""
+def _time_of(step: Step, channels: dict[str, Channel], before: float | None) -> float:
+    """A step's time on the path, from its time, or else its strain, or else its stress."""
     key = next(key for key in _REACHED if getattr(step, key) is not None)
     value = getattr(step, key)
-    if key not in readings:
-        raise InputError(f"the load path has no {key}; expected a {' or '.join(readings)}")
-    time, reading = readings[key]
-    if before is None and (value <= reading[0] if key == "time" else value == 0):
+    if key not in channels:
+        raise InputError(f"the load path has no {key}; expected a {' or '.join(channels)}")
+    reading = channels[key][1]
+    is_at_start = value <= reading[0] if key == "time" else value == 0
+    if before is None and is_at_start:
         return 0.0
-    passages = _passages(time, reading - value, _REACHED[key] * float(np.ptp(reading)))
+    passages = _passages(key, channels[key], value)
     if not passages:
         raise InputError(
             f"the load path never reaches the {key} {value:g}; it spans {reading.min():g} to "
@@ -220,7 +219,7 @@ def _place(step: Step, readings: _Readings, before: float | None) -> float:
     if not passages:
         raise InputError(f"the {key} {value:g} lies before the step above; expected them in order")
     if len(passages) > 1:
-        listed = ", ".join(f"{t:.6g}" for t in np.interp(passages[:6], *readings["time"]))
+        listed = ", ".join(f"{t:.6g}" for t in np.interp(passages[:6], *channels["time"]))
         raise InputError(
             f"the load path passes the {key} {value:g} more than once, at the times {listed}; "
             "expected `time` to say which"
@@ -228,20 +227,24 @@ def _place(step: Step, readings: _Readings, before: float | None) -> float:
     return passages[0]
 
 
-def _passages(time: Floats, excess: Floats, slack: float) -> list[float]:
-    """One time for each visit of a broken line to zero: its middle, or its closest approach."""
-    crosses = np.flatnonzero(excess[:-1] * excess[1:] < 0)
-    share = excess[crosses] / (excess[crosses] - excess[crosses + 1])
-    time = np.insert(time, crosses + 1, time[crosses] + share * np.diff(time)[crosses])
-    miss = np.insert(np.abs(excess), crosses + 1, 0)
-    near = np.flatnonzero(miss <= slack)
-    visits = np.split(near, np.flatnonzero(np.diff(near) > 1) + 1) if len(near) else []
-    closest = [time[visit[miss[visit] == miss[visit].min()]] for visit in visits]
+def _passages(key: str, channel: Channel, value: float) -> list[float]:
+    """One time for each visit of a channel to a value: its middle, or its closest approach."""
+    time, reading = channel
+    excess = reading - value
+    crossings = np.flatnonzero(excess[:-1] * excess[1:] < 0)
+    fraction = excess[crossings] / (excess[crossings] - excess[crossings + 1])
+    time = np.insert(time, crossings + 1, time[crossings] + fraction * np.diff(time)[crossings])
+    distance = np.insert(np.abs(excess), crossings + 1, 0)
+    near = np.flatnonzero(distance <= _REACHED[key] * float(np.ptp(reading)))
+    if not len(near):
+        return []
+    visits = np.split(near, np.flatnonzero(np.diff(near) > 1) + 1)
+    closest = [time[visit[distance[visit] == distance[visit].min()]] for visit in visits]
     return [float(times[0] + times[-1]) / 2 for times in closest]
 
 
 def with_unloads(timeline: Timeline, steps: Sequence[Step], modulus: float) -> Timeline:
-    """Add the unloads that the path lacks. `modulus`, in MPa, turns their stress into strain."""
+    """Add the unloads that the path lacks. `modulus`, in MPa, converts stress to strain."""
     for index, step in enumerate(steps):
         if step.unload_to is None:
             continue
@@ -253,29 +256,29 @@ def with_unloads(timeline: Timeline, steps: Sequence[Step], modulus: float) -> T
             raise InputError(f"{key}.unload_to: expected a stress from 0 to the peak, {peak:.4g}")
         change = (step.unload_to - peak) / (modulus if timeline.controlled == "strain" else 1)
         applied = np.where(np.arange(len(steps)) == index, step.unload_to, timeline.applied)
-        timeline = replace(_with_detour(timeline, index, change), applied=applied)
+        timeline = replace(_with_unload(timeline, index, change), applied=applied)
     return timeline
 
 
-def _with_detour(timeline: Timeline, index: int, change: float) -> Timeline:
-    """Leave the path at a table's time, take the table, and return, at the last rate of loading."""
+def _with_unload(timeline: Timeline, index: int, change: float) -> Timeline:
+    """Unload by `change` before a table is taken, and reload, both at the last rate of loading."""
     load = timeline.load
     start = timeline.table_times[index]
-    place = int(np.searchsorted(load.times, start, side="right"))
+    position = int(np.searchsorted(load.times, start, side="right"))
     rates = load.rates[:, timeline.component]
-    if not rates[:place].any():
+    if not rates[:position].any():
         raise InputError(f"grains.steps[{index + 1}].unload_to: the load has not begun here")
-    duration = abs(change / rates[np.flatnonzero(rates[:place])[-1]])
+    duration = abs(change / rates[np.flatnonzero(rates[:position])[-1]])
 
     def delayed(times: Floats) -> Floats:
         return np.where(times > start, times + 2 * duration, times)
 
-    peak = load.values[place - 1]
+    peak = load.values[position - 1]
     foot = peak + change * (np.arange(6) == timeline.component)
     load = replace(
         load,
-        times=np.insert(delayed(load.times), place, [start + duration, start + 2 * duration]),
-        values=np.insert(load.values, place, [foot, peak], axis=0),
+        times=np.insert(delayed(load.times), position, [start + duration, start + 2 * duration]),
+        values=np.insert(load.values, position, [foot, peak], axis=0),
     )
     # The curve was taken without this unload, after which the flow needs a while to resume.
     points = timeline.point_times
@@ -286,12 +289,12 @@ def _with_detour(timeline: Timeline, index: int, change: float) -> Timeline:
     return replace(timeline, load=load, point_times=points, table_times=tables)
 
 
-def _through(load: Load, times: Floats) -> tuple[Load, Floats]:
-    """The same load with results at these times too, and the times as it has them."""
+def _with_times(load: Load, times: Floats) -> tuple[Load, Floats]:
+    """The same load with these times of output too, and the times after snapping to its knots."""
     knots = np.append(0, load.times)
     after = np.clip(np.searchsorted(knots, times), 1, len(knots) - 1)
-    slack = _SAME_TIME * (knots[after] - knots[after - 1])
+    tolerance = _SAME_TIME * (knots[after] - knots[after - 1])
     for end in (knots[after - 1], knots[after]):
-        times = np.where(np.abs(times - end) <= slack, end, times)
+        times = np.where(np.abs(times - end) <= tolerance, end, times)
     merged = np.union1d(knots, times)[1:]
     return replace(load, times=merged, values=np.array([load.at(t) for t in merged])), times

@@ -1,6 +1,5 @@
 """The [curve] section: a testing machine's record, and how to read and prepare it."""
 
-from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,10 +16,17 @@ from cpcal_helpers.laboratory.measurements.curve_preparation import (
 )
 from cpcal_helpers.laboratory.readers.curve import Curve, read_curve
 from cpcal_helpers.laboratory.readers.curve_options import CurveOptions
-from cpcal_helpers.study.sections.loading import AXES, MOST_SMALL_STRAIN
+from cpcal_helpers.study.sections.keys import (
+    Axis,
+    DecimalMark,
+    Positive,
+    Rate,
+    Stress,
+    stated_options,
+)
+from cpcal_helpers.study.sections.loading import MAX_SMALL_STRAIN
 
 _MAX_STRAIN = Domain("a strain as a fraction (0.02 is 2%), above 0 and below 1", 0, 0.99, False)
-_STRESS = Domain("a stress in MPa (not Pa), within ±1e5", -1e5, 1e5)
 
 
 def _column(value: Any) -> str | int:
@@ -30,21 +36,18 @@ def _column(value: Any) -> str | int:
 
 
 Column = Annotated[Any, PlainValidator(_column)]
-# Either range is far wider than any test's, and keeps quotients finite.
-Positive = Annotated[float, quantity(Domain("a number of 1e-6 to 1e9", 1e-6, 1e9))]
 Time = Annotated[float, quantity(Domain("a time in seconds", -1e12, 1e12))]
-Rate = Annotated[float, quantity(Domain("a rate per second, 1e-15 to 1e12", 1e-15, 1e12))]
 
 
 class CurveSection(Section):
     """The attributes of `CurveOptions` and `Preparation`, and the cell's `axis` of load."""
 
     file: Path
-    axis: Annotated[str, word(*AXES)] | None = None
+    axis: Axis | None = None
 
     sheet: str | None = None
     specimen: Count | None = None
-    decimal: Annotated[str, word(".", ",")] | None = None
+    decimal: DecimalMark | None = None
     time_column: Column = None
     strain_column: Column = None
     stress_column: Column = None
@@ -57,7 +60,7 @@ class CurveSection(Section):
     thickness: Positive | None = None
     diameter: Positive | None = None
     gauge_length: Positive | None = None
-    creep_stress: Annotated[float, quantity(_STRESS)] | None = None
+    creep_stress: Stress | None = None
 
     max_strain: Annotated[float, quantity(_MAX_STRAIN)] | None = None
     remove_toe: StrictBool | None = None
@@ -72,15 +75,16 @@ class CurveSection(Section):
     def read(
         self, folder: Path, *, sets_path: bool, is_finite: bool
     ) -> tuple[Curve, PreparedCurve]:
-        """The whole record, and the points to fit. Only a curve that `sets_path` needs a time."""
-        record = read_curve(folder / self.file, options=CurveOptions(**self._keys_of(CurveOptions)))
-        keys = self._keys_of(Preparation)
+        """The whole record, and the points to fit. It needs times only if it sets the load path."""
+        options = CurveOptions(**stated_options(self, CurveOptions))
+        record = read_curve(folder / self.file, options=options)
+        keys = stated_options(self, Preparation)
         if is_finite and self.compare_as == "engineering":
             raise InputError('curve.compare_as: finite strain gives true measures; expected "true"')
-        if not is_finite and keys.get("max_strain", 0) > MOST_SMALL_STRAIN:
+        if not is_finite and keys.get("max_strain", 0) > MAX_SMALL_STRAIN:
             raise InputError(
                 f"curve.max_strain: expected a strain as a fraction (0.02 is 2%), up to "
-                f'{MOST_SMALL_STRAIN}; or kinematics = "finite" under [solver]'
+                f'{MAX_SMALL_STRAIN}; or kinematics = "finite" under [solver]'
             )
         if is_finite:
             in_tension = np.nanmax(record.strain) > -np.nanmin(record.strain)
@@ -88,7 +92,3 @@ class CurveSection(Section):
         if record.time is None and not sets_path:
             keys["strain_rate"] = 1.0
         return record, prepare_curve(record, options=Preparation(**keys), is_finite=is_finite)
-
-    def _keys_of(self, options: Any) -> dict[str, Any]:
-        stated = {field.name: getattr(self, field.name) for field in fields(options)}
-        return {key: value for key, value in stated.items() if value is not None}

@@ -1,6 +1,7 @@
 """The [microstructure] and [selection] sections."""
 
 import logging
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -8,9 +9,9 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from cpcal_helpers.common.domains import POSITIVE, Domain
-from cpcal_helpers.common.validation import Count, Section, Whole, quantity, word
+from cpcal_helpers.common.validation import Count, Section, Whole, quantity
 from cpcal_helpers.crystal.geometry.microstructure import Microstructure
-from cpcal_helpers.study.sections.frame import Frame
+from cpcal_helpers.study.sections.keys import AngleUnit, Fraction, Frame, GrainAngle, HexagonalX
 
 Edge = Annotated[float, quantity(POSITIVE)]
 _GENERATOR_KEYS = {"shape", "grains", "spread", "seed", "phases"}
@@ -25,9 +26,9 @@ class Crop(Section):
 
 
 class PhaseSection(Section):
-    """`size` is its grains' diameter, in any unit that the phases share."""
+    """A phase of a generated cell. `size` is its grain diameter, in one unit for all phases."""
 
-    fraction: Annotated[float, quantity(Domain("a share of the volume, 0.001 to 1", 1e-3, 1))]
+    fraction: Annotated[float, quantity(Domain("a volume fraction, 0.001 to 1", 1e-3, 1))]
     size: Annotated[float, quantity(Domain("a diameter of 1e-9 to 1e9", 1e-9, 1e9))] = 1.0
     texture: Any = None
 
@@ -36,16 +37,16 @@ class MicrostructureSection(Section):
     """A file and how to read it, or the generator's settings."""
 
     file: Path | None = None
-    angle_unit: Annotated[str, word("degrees", "radians")] | None = None
+    angle_unit: AngleUnit | None = None
     material_file: Path | None = None
     cell_data: str | None = None
     grain_array: str | None = None
     orientation_array: str | None = None
     orientation_seed: Whole | None = None
-    hexagonal_x: Annotated[str, word("a", "a*")] | None = None
-    grain_angle: Annotated[float, quantity(Domain("0.1 to 30 degrees", 0.1, 30))] | None = None
+    hexagonal_x: HexagonalX | None = None
+    grain_angle: GrainAngle | None = None
     euler_frame: Frame = None
-    max_bad_fraction: Annotated[float, quantity(Domain("a share of 0 to 1", 0, 1))] | None = None
+    max_bad_fraction: Fraction | None = None
 
     shape: tuple[Count, Count, Count] | None = None
     grains: Count | None = None
@@ -59,21 +60,26 @@ class MicrostructureSection(Section):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        own = self.model_fields_set - _SHARED_KEYS
+        stated = self.model_fields_set - _SHARED_KEYS
         if self.file is None and (self.shape is None or self.grains is None):
             raise ValueError("expected a file, or else shape and grains for the generator")
-        if stray := sorted(own & _GENERATOR_KEYS if self.file else own - _GENERATOR_KEYS):
+        misplaced = stated & _GENERATOR_KEYS if self.file else stated - _GENERATOR_KEYS
+        if misplaced:
             source = "a file" if self.file else "the generator"
-            raise ValueError(f"{', '.join(stray)} cannot go with {source}")
-        if self.phases and abs((total := sum(each.fraction for each in self.phases)) - 1) > 0.011:
-            raise ValueError(f"phases: expected fractions that add up to 1, not to {total:g}")
-        if self.phases and len({"size" in each.model_fields_set for each in self.phases}) > 1:
-            raise ValueError("phases: expected a size for each, or for none")
+            raise ValueError(f"{', '.join(sorted(misplaced))} cannot go with {source}")
+        if self.phases:
+            total = sum(phase.fraction for phase in self.phases)
+            if abs(total - 1) > 0.011:
+                raise ValueError(f"phases: expected fractions that add up to 1, not to {total:g}")
+            if len({"size" in phase.model_fields_set for phase in self.phases}) > 1:
+                raise ValueError("phases: expected a size for each, or for none")
         return self
 
-    def shares_of_grains(self) -> dict[int, float]:
-        """Of their number, for each phase."""
-        counts = [each.fraction / each.size**3 for each in self.phases or ()] or [1.0]
+    def number_fractions(self) -> dict[int, float]:
+        """The fraction of the grains, by number, that each phase has."""
+        if not self.phases:
+            return {1: 1.0}
+        counts = [phase.fraction / phase.size**3 for phase in self.phases]
         return {phase: count / sum(counts) for phase, count in enumerate(counts, 1)}
 
     def files(self, folder: Path) -> dict[str, Path]:
@@ -91,15 +97,14 @@ class MicrostructureSection(Section):
         if self.crop:
             grain_map = regrid.crop(grain_map, self.crop.start, self.crop.stop)
         if self.coarsen > 1:
-            grain_map = regrid.resample(grain_map, [-(-n // self.coarsen) for n in grain_map.shape])
+            shape = [math.ceil(n / self.coarsen) for n in grain_map.shape]
+            grain_map = regrid.resample(grain_map, shape)
         return grain_map
 
     def _read(self, folder: Path) -> Microstructure:
         from cpcal_helpers.laboratory.readers.microstructure import read_microstructure
 
-        options: dict[str, Any] = {
-            k: getattr(self, k) for k in self.model_fields_set - _SHARED_KEYS
-        }
+        options = {key: getattr(self, key) for key in self.model_fields_set - _SHARED_KEYS}
         options |= self.files(folder)
         return read_microstructure(options.pop("file"), **options)
 
@@ -108,8 +113,8 @@ class MicrostructureSection(Section):
 
         options = self.model_dump(include=_GENERATOR_KEYS | {"spacing"}, exclude_none=True)
         if self.phases:
-            fractions = (each.fraction for each in self.phases)
-            options["phases"] = list(zip(fractions, self.shares_of_grains().values(), strict=True))
+            fractions = (phase.fraction for phase in self.phases)
+            options["phases"] = list(zip(fractions, self.number_fractions().values(), strict=True))
         return generate(**options, is_rough=is_rough)
 
 

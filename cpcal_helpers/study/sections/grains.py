@@ -1,7 +1,7 @@
 """The [grains] section: diffraction tables, their frame, and the cell that they can supply."""
 
 import logging
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Self
 
@@ -21,21 +21,28 @@ from cpcal_helpers.laboratory.measurements.duplicates import distinct
 from cpcal_helpers.laboratory.readers.grain_table import read_grain_table
 from cpcal_helpers.laboratory.readers.grains import GrainOptions, GrainTable
 from cpcal_helpers.study.model.measurements import QUANTITIES
-from cpcal_helpers.study.sections.curve import Positive, Rate
-from cpcal_helpers.study.sections.frame import Frame
-from cpcal_helpers.study.sections.loading import AXES, STRAIN
+from cpcal_helpers.study.sections.keys import (
+    AXES,
+    Axis,
+    DecimalMark,
+    Fraction,
+    Frame,
+    Positive,
+    Rate,
+    stated_options,
+)
+from cpcal_helpers.study.sections.loading import Strain
 
 _STRAINS = tuple(f"e{component}" for component in COMPONENTS)
 # Four voxels across. Centroids place a grain's boundary no better than that.
 _VOXELS_PER_GRAIN = 64
-# The outermost centroids lie about this share of the grains' spacing inside the specimen.
+# The outermost centroids lie about this fraction of the grain spacing inside the specimen.
 _MARGIN = 0.25
 _THINNEST_BOX = 1e-3  # µm
-# Much beyond this, any two grains are alike.
+# With a much larger tolerance, unrelated grains would match.
 _MISORIENTATION = Domain("an angle in degrees, 0.01 to 15", 0.01, 15)
 
 Stress = Annotated[float, quantity(Domain("a stress in MPa (not Pa), within ±5e4", -5e4, 5e4))]
-Strain = Annotated[float, quantity(STRAIN)]
 Position = Annotated[float, quantity(Domain("a position in µm", -1e9, 1e9))]
 Corner = tuple[Position, Position, Position]
 
@@ -62,7 +69,7 @@ class GrainsSection(Section):
     """The tables of one test, with the attributes of `GrainOptions`."""
 
     steps: Annotated[list[Step], Field(min_length=1)]
-    load_axis: Annotated[str, word(*AXES)]
+    load_axis: Axis
     frame: Frame = Field(default_factory=lambda: np.eye(3))
     strain_rate: Rate | None = None
     stress_rate: Rate | None = None
@@ -82,13 +89,13 @@ class GrainsSection(Section):
     cell_file: Path | None = None
     symmetry: Annotated[str, word("cubic", "hexagonal")] | None = None
     phase: Whole | None = None
-    min_completeness: Annotated[float, quantity(Domain("a share of 0 to 1", 0, 1))] | None = None
+    min_completeness: Fraction | None = None
     max_chi2: Annotated[float, quantity(NON_NEGATIVE)] | None = None
     min_peaks: Whole | None = None
     strain_unit: Annotated[str, word("microstrain", "ratio")] | None = None
     strain_frame: Annotated[str, word("crystal", "sample")] | None = None
     position_unit: Annotated[str, word("um", "mm")] | None = None
-    decimal: Annotated[str, word(".", ",")] | None = None
+    decimal: DecimalMark | None = None
 
     @field_validator("fit")
     @classmethod
@@ -118,25 +125,27 @@ class GrainsSection(Section):
 
     def table(self, step: Step, folder: Path) -> GrainTable:
         """The grains of a step that pass the filters, in the cell's frame."""
-        options = {field.name: getattr(self, field.name) for field in fields(GrainOptions)}
-        options["cell_file"] = self.cell_file and folder / self.cell_file
+        options = stated_options(self, GrainOptions)
+        if self.cell_file:
+            options["cell_file"] = folder / self.cell_file
         table = read_grain_table(folder / step.file, options=GrainOptions(**options))
-        turn = self.frame
+        to_cell = self.frame
         strain = table.strain
-        centroid = table.centroid
+        if strain is not None:
+            strain = from_matrix(to_cell @ as_matrix(strain) @ to_cell.T)
         return replace(
             table,
-            crystal_to_sample=turn @ table.crystal_to_sample,
-            strain=None if strain is None else from_matrix(turn @ as_matrix(strain) @ turn.T),
-            centroid=None if centroid is None else centroid @ turn.T,
+            crystal_to_sample=to_cell @ table.crystal_to_sample,
+            strain=strain,
+            centroid=None if table.centroid is None else table.centroid @ to_cell.T,
         )
 
     def sites(self, table: GrainTable) -> GrainTable:
-        """The grains that a cell is built from: each once, and none that would stretch its box."""
+        """The seeds of the tessellation: the grains, without duplicates and outlying centroids."""
         centroids = table.centroid
         if centroids is None or not np.isfinite(centroids).all() or not np.ptp(centroids, 0).any():
             raise InputError(
-                f"{table.path}: a cell needs each grain's own centroid; expected a table with "
+                f"{table.path}: a cell needs a centroid for each grain; expected a table with "
                 "positions, or a [microstructure]"
             )
         if self.box is None:
@@ -145,7 +154,7 @@ class GrainsSection(Section):
         return distinct(table, self.symmetry)[0]
 
     def build(self, table: GrainTable) -> Microstructure:
-        """The tessellation of a table's grains."""
+        """The Laguerre tessellation of a table's grains, or without radii the Voronoi one."""
         table = self.sites(table)
         centroids = table.centroid
         assert centroids is not None
@@ -153,14 +162,16 @@ class GrainsSection(Section):
             raise InputError(f'{table.path}: it has no radii; set grains.tessellation = "voronoi"')
         margin = _MARGIN * grain_spacing(centroids)
         low, high = np.array(self.box or [centroids.min(0) - margin, centroids.max(0) + margin])
-        inside = ((low <= centroids) & (centroids <= high)).all(axis=1).sum()
-        if not inside:
+        grains_inside = ((low <= centroids) & (centroids <= high)).all(axis=1).sum()
+        if not grains_inside:
             raise InputError(
                 f"grains.box: it holds no grain of {table.path}; expected µm in the cell's frame, "
                 f"where they lie from {centroids.min(0).round()} to {centroids.max(0).round()}"
             )
-        sizes = (high - low) * np.cbrt(_VOXELS_PER_GRAIN * inside / np.prod(high - low))
-        shape = [next_fast_len(int(n), real=True) for n in np.clip(sizes.round(), 1, 2**20)]
+        voxels_along = (high - low) * np.cbrt(
+            _VOXELS_PER_GRAIN * grains_inside / np.prod(high - low)
+        )
+        shape = [next_fast_len(int(n), real=True) for n in np.clip(voxels_along.round(), 1, 2**20)]
         grain_map = from_grain_table(
             centroids,
             table.crystal_to_sample,

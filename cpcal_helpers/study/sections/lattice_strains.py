@@ -1,7 +1,7 @@
 """The [lattice_strains] section: which grain families were measured, and their rows."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
@@ -19,12 +19,11 @@ from cpcal_helpers.crystal.materials.specs import CrystalSpec
 from cpcal_helpers.laboratory.readers.lattice_labels import PLACES, SCALES, phase_name, plane_in
 from cpcal_helpers.laboratory.readers.lattice_strains import LARGEST_STRAIN, read_lattice_strains
 from cpcal_helpers.study.model.lattice_strains import Family
-from cpcal_helpers.study.sections.curve import Rate
-from cpcal_helpers.study.sections.loading import AXES
+from cpcal_helpers.study.sections.keys import AXES, Axis, DecimalMark, Rate, errors_at
 
-_ANY = Domain("a number", -1e9, 1e9)
-_OF_A_FILE = {"sheet", "decimal", "unit", "d0", "placed_by", "max_stress"}
-_UNLOADED = 0.02  # of the largest load
+_VECTOR_COMPONENT = Domain("a number", -1e9, 1e9)
+_FILE_KEYS = {"sheet", "decimal", "unit", "d0", "placed_by", "max_stress"}
+_UNLOADED = 0.02  # A row below this fraction of the largest load counts as unloaded.
 
 
 def _direction(value: Any) -> Any:
@@ -34,7 +33,7 @@ def _direction(value: Any) -> Any:
         raise ValueError(
             f"expected x, y, z, axial, transverse or three numbers, got {shown(value)}"
         )
-    return tuple(number(part, _ANY) for part in value)
+    return tuple(number(component, _VECTOR_COMPONENT) for component in value)
 
 
 def _plane(value: Any) -> tuple[str, Indices]:
@@ -47,7 +46,7 @@ Plane = Annotated[Any, PlainValidator(_plane)]
 
 
 class Specimen(NamedTuple):
-    """What turns a file's words into families. `axis` is the loaded component."""
+    """What is needed to identify the grain families in a file. `axis` is the loaded component."""
 
     crystals: Sequence[CrystalSpec]
     axis: int
@@ -56,7 +55,7 @@ class Specimen(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class LatticeRecord:
-    """What one section gives.
+    """The grain families and measured rows of one [lattice_strains] section.
 
     Attributes:
         rows: each value's `family` by name, `time`, `strain` and `stress` as in the file, `value`
@@ -88,19 +87,19 @@ class LatticeSection(Section):
     phase: str | None = None
 
     sheet: str | None = None
-    decimal: Annotated[str, word(".", ",")] | None = None
+    decimal: DecimalMark | None = None
     unit: Annotated[str, word(*SCALES)] | None = None
     d0: dict[Plane, Annotated[float, quantity(POSITIVE)]] = Field(default_factory=dict)
     placed_by: Annotated[str, word(*PLACES)] | None = None
     max_stress: Annotated[float, quantity(POSITIVE)] | None = None
 
-    load_axis: Annotated[str, word(*AXES)] | None = None
+    load_axis: Axis | None = None
     strain_rate: Rate | None = None
     stress_rate: Rate | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if self.file is None and (self.reflections is None or self.model_fields_set & _OF_A_FILE):
+        if self.file is None and (self.reflections is None or self.model_fields_set & _FILE_KEYS):
             raise ValueError("expected a file; or else reflections, and no keys that describe one")
         if self.strain_rate and self.stress_rate:
             raise ValueError("expected either strain_rate or stress_rate")
@@ -108,29 +107,23 @@ class LatticeSection(Section):
 
     def read(self, folder: Path, specimen: Specimen) -> LatticeRecord:
         if self.file is None:
-            lateral = AXES[(specimen.axis + 1) % 3]
-            directions = [self.direction] if self.direction else ["axial", lateral]
-            with _named("lattice_strains"):
-                planned = [
-                    self._family(phase, plane, direction, specimen)
-                    for direction in directions
-                    for phase, plane in self.reflections or ()
-                ]
-            return LatticeRecord(section=self, path=None, families=(*planned,), rows=pd.DataFrame())
+            return self._planned(specimen)
         options = self.model_dump(include={"unit", "sheet", "decimal"})
         table = read_lattice_strains(folder / self.file, **options)
-        with _named(table.path):
-            families, parts = zip(*self._selected(table.rows, specimen), strict=True)
+        with errors_at(table.path):
+            by_family = self._selected(table.rows, specimen)
             spacings = {
-                self._reflection(key[0], key[1], specimen): d0 for key, d0 in self.d0.items()
+                self._reflection(phase, plane, specimen): d0
+                for (phase, plane), d0 in self.d0.items()
             }
-            if unused := spacings.keys() - {
-                (f.crystal, f.plane) for f in families if table.is_spacing
-            }:
+            unused = set(spacings)
+            if table.is_spacing:
+                unused -= {(family.crystal, family.plane) for family in by_family}
+            if unused:
                 raise InputError(f"d0: there are no spacings of {spelled(unused.pop()[1])}")
             rows = pd.concat(
-                _as_strains(part, family, spacings, table.is_spacing)
-                for family, part in zip(families, parts, strict=True)
+                _as_strains(family_rows, family, spacings, table.is_spacing)
+                for family, family_rows in by_family.items()
             )
             if self.max_stress:
                 rows = rows[rows["stress"].abs() <= self.max_stress]
@@ -139,38 +132,53 @@ class LatticeSection(Section):
         return LatticeRecord(
             section=self,
             path=table.path,
-            families=families,
+            families=tuple(by_family),
             rows=rows.reset_index(drop=True),
             is_true=table.is_true,
             notes=table.notes,
         )
 
-    def _selected(self, rows: pd.DataFrame, specimen: Specimen) -> list[tuple[Family, Any]]:
+    def _planned(self, specimen: Specimen) -> LatticeRecord:
+        """The listed reflections without data: by default along the load and across it."""
+        lateral = AXES[(specimen.axis + 1) % 3]
+        directions = [self.direction] if self.direction else ["axial", lateral]
+        with errors_at("lattice_strains"):
+            families = tuple(
+                self._family(phase, plane, direction, specimen)
+                for direction in directions
+                for phase, plane in self.reflections or ()
+            )
+        return LatticeRecord(section=self, path=None, families=families, rows=pd.DataFrame())
+
+    def _selected(self, rows: pd.DataFrame, specimen: Specimen) -> dict[Family, pd.DataFrame]:
+        """The rows of each family that `reflections` and `direction` select."""
         wanted = [
             self._reflection(phase, plane, specimen) for phase, plane in self.reflections or ()
         ]
-        found: dict[Family, pd.DataFrame] = {}
+        by_family: dict[Family, pd.DataFrame] = {}
         keys = ["phase", "plane", "direction"]
-        for _, own in rows.groupby([rows[key].map(repr) for key in keys], sort=False):
-            phase, plane, direction = own[keys].iloc[0]
+        for _, series in rows.groupby([rows[key].map(repr) for key in keys], sort=False):
+            phase, plane, direction = series[keys].iloc[0]
             if wanted and not self._is_among(wanted, phase, plane, specimen):
                 continue
-            with _named(f"line {own['line'].iloc[0]}"):
+            with errors_at(f"line {series['line'].iloc[0]}"):
                 family = self._family(phase, plane, direction or self.direction, specimen)
             if self.direction and family.direction != _vector(self.direction, specimen):
                 continue
-            found[family] = pd.concat([found[family], own]).sort_index() if family in found else own
-        if missing := set(wanted) - {(family.crystal, family.plane) for family in found}:
+            if family in by_family:
+                series = pd.concat([by_family[family], series]).sort_index()
+            by_family[family] = series
+        if missing := set(wanted) - {(family.crystal, family.plane) for family in by_family}:
             crystal, plane = missing.pop()
             raise InputError(f"it has no reflection {crystal} {spelled(plane)}".replace("  ", " "))
-        if not found:
+        if not by_family:
             raise InputError(f"it has no rows of the direction {self.direction}")
-        phases = {phase for own in found.values() for phase in own["phase"]} - {""}
-        if len(phases) > 1 == len(specimen.crystals):
+        phases = {phase for series in by_family.values() for phase in series["phase"]} - {""}
+        if len(phases) > 1 and len(specimen.crystals) == 1:
             raise InputError(
                 f"it names the phases {', '.join(sorted(phases)[:8])}; expected a [[crystal]] each"
             )
-        return list(found.items())
+        return by_family
 
     def _is_among(self, wanted: list[Any], phase: str, plane: Indices, specimen: Specimen) -> bool:
         with suppress(InputError):  # What is left out need not be valid.
@@ -190,14 +198,16 @@ class LatticeSection(Section):
 
 
 def _crystal(phase: str, plane: Indices, crystals: Sequence[CrystalSpec]) -> CrystalSpec:
-    """By its name, its lattice or its number."""
-    for key in (lambda c: phase_name(c.prefix[:-1]), lambda c: c.lattice, lambda c: c.phase):
-        found = [each for each in crystals if f" {key(each)} " in f" {phase} "]
+    """The crystal that a file's `phase` refers to: by name, else by lattice, else by number."""
+    labels = [(phase_name(spec.prefix[:-1]), spec.lattice, spec.phase) for spec in crystals]
+    for column in zip(*labels, strict=True):
+        labelled = zip(column, crystals, strict=True)
+        found = [spec for label, spec in labelled if f" {label} " in f" {phase} "]
         if phase and len(found) == 1:
             return found[0]
     if len(crystals) == 1 and LATTICES.keys().isdisjoint(phase.split()):
         return crystals[0]
-    names = ", ".join(each.prefix[:-1] or each.lattice for each in crystals)
+    names = ", ".join(spec.prefix[:-1] or spec.lattice for spec in crystals)
     fault = f"is of the phase '{phase}'" if phase else "has no phase"
     raise InputError(
         f"{spelled(plane)} {fault}; expected one of {names}, with the reflection or as "
@@ -206,7 +216,7 @@ def _crystal(phase: str, plane: Indices, crystals: Sequence[CrystalSpec]) -> Cry
 
 
 def _vector(direction: Any, specimen: Specimen) -> tuple[float, ...]:
-    """Of unit length, and with its first part above 0."""
+    """The unit scattering vector, with its first non-zero component positive."""
     if direction == "transverse" and not specimen.is_isotropic:
         raise InputError("this cell differs between its transverse directions; expected x, y or z")
     if direction in ("axial", "transverse"):
@@ -214,41 +224,35 @@ def _vector(direction: Any, specimen: Specimen) -> tuple[float, ...]:
             raise InputError("a shear has no axial or transverse direction; expected x, y or z")
         direction = AXES[(specimen.axis + (direction == "transverse")) % 3]
     vector = np.eye(3)[AXES.index(direction)] if direction in AXES else np.array(direction)
-    if not (length := np.linalg.norm(vector)):
+    length = np.linalg.norm(vector)
+    if not length:
         raise InputError("expected a direction that is not zero")
-    return tuple(((vector / length * np.sign(vector[vector != 0][0])).round(9) + 0.0).tolist())
+    unit = vector / length * np.sign(vector[vector != 0][0])
+    return tuple((unit.round(9) + 0.0).tolist())  # no negative zeros
 
 
 def _as_strains(
     rows: pd.DataFrame, family: Family, spacings: dict[Any, float], is_spacing: bool
 ) -> pd.DataFrame:
-    """A row that only defines the stress-free spacing is no datum."""
+    """A family's rows as strains, without a row that only defines the stress-free spacing."""
     key = next((key for key in PLACES[::-1] if rows[key].notna().all()), None)
     if key is None:
-        line = rows["line"][
-            rows[list(PLACES)].dropna(axis=1, how="all").isna().any(axis=1).idxmax()
-        ]
+        loads = rows[list(PLACES)].dropna(axis=1, how="all")
+        line = rows["line"][loads.isna().any(axis=1).idxmax()]
         raise InputError(f"line {line}: expected a strain, stress or time in every row")
     load = rows[key].abs()
-    first = rows.index[load <= _UNLOADED * load.max()][:1]
+    unloaded = rows.index[load <= _UNLOADED * load.max()][:1]
     if is_spacing:
         d0 = rows["d0"].fillna(spacings.get((family.crystal, family.plane), np.nan))
-        if d0.isna().any() and not len(first):
+        if d0.isna().any() and not len(unloaded):
             raise InputError(f"{family.name} has no unloaded row; expected lattice_strains.d0")
-        d0 = d0.fillna(rows["value"][first].sum())
+        d0 = d0.fillna(rows["value"][unloaded].sum())
         rows = rows.assign(value=rows["value"] / d0 - 1, error=rows["error"] / d0)
-        if (largest := rows["value"].abs().max()) > LARGEST_STRAIN:
+        largest = rows["value"].abs().max()
+        if largest > LARGEST_STRAIN:
             raise InputError(
                 f"{family.name} is {largest:.0%} off its d0; expected one unit for both"
             )
-    zero = first[rows["value"][first] == 0]
-    is_relative = len(zero) > 0 and (is_spacing or load[zero].iloc[0] > 0)
-    return rows.drop(zero).assign(family=family.name, is_relative=is_relative)
-
-
-@contextmanager
-def _named(place: object) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
+    reference = unloaded[rows["value"][unloaded] == 0]
+    is_relative = len(reference) > 0 and (is_spacing or load[reference].iloc[0] > 0)
+    return rows.drop(reference).assign(family=family.name, is_relative=is_relative)

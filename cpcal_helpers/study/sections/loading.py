@@ -9,24 +9,21 @@ import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from cpcal_helpers.common.domains import Domain
-from cpcal_helpers.common.validation import Section, quantity, word
+from cpcal_helpers.common.validation import Section, quantity
 from cpcal_helpers.crystal.geometry.tensors import COMPONENTS
 from cpcal_helpers.crystal.solver.load import Load
+from cpcal_helpers.study.sections.keys import AXES, Axis, Stress
 
-AXES = ("x", "y", "z")
-# The first lies far past where small strain holds. A number past the second is a percentage.
-MOST_SMALL_STRAIN = 0.25
-MOST_STRAIN = 0.75
-STRAIN = Domain(
-    f"a strain as a fraction (0.01 is 1%), within ±{MOST_STRAIN}", -MOST_STRAIN, MOST_STRAIN
-)
-_STRESS = Domain("a stress in MPa (not Pa), within ±1e5", -1e5, 1e5)
+MAX_SMALL_STRAIN = 0.25  # far past where the small-strain theory holds
+# A larger number is probably a percentage.
+_STRAIN = Domain("a strain as a fraction (0.01 is 1%), within ±0.75", -0.75, 0.75)
 _TIME = Domain("a time in s, 0 to 1e15", 0, 1e15)
-# An interval must have room for shorter steps: this many seconds, and this share of its end.
+# An interval must have room for shorter steps: this many seconds, and this fraction of its end.
 _SHORTEST_INTERVAL = 1e-12
 
-Strains = list[Annotated[float, quantity(STRAIN)]] | None
-Stresses = list[Annotated[float, quantity(_STRESS)]] | None
+Strain = Annotated[float, quantity(_STRAIN)]
+Strains = list[Strain] | None
+Stresses = list[Stress] | None
 
 
 class LoadingSection(Section):
@@ -37,7 +34,7 @@ class LoadingSection(Section):
     """
 
     time: Annotated[list[Annotated[float, quantity(_TIME)]], Field(min_length=1)]
-    axis: Annotated[str, word(*AXES)] | None = None
+    axis: Axis | None = None
     strain: Strains = None
     stress: Stresses = None
     e11: Strains = None
@@ -59,8 +56,11 @@ class LoadingSection(Section):
         if not isinstance(table, dict) or not isinstance(table.get("time"), Collection):
             return table
         at_rest = [isinstance(time, Real) and time == 0 for time in table["time"]]
-        held = {k: v for k, v in table.items() if str(k)[1:] in COMPONENTS and np.isscalar(v)}
-        return table | {k: [0 if rest else v for rest in at_rest] for k, v in held.items()}
+        expanded = dict(table)
+        for key, value in table.items():
+            if str(key)[1:] in COMPONENTS and np.isscalar(value):
+                expanded[key] = [0 if is_at_rest else value for is_at_rest in at_rest]
+        return expanded
 
     @field_validator("time")
     @classmethod
@@ -73,7 +73,8 @@ class LoadingSection(Section):
                     f"expected rising times, but entry {entry} is {time:g} after {before:g}"
                 )
         for before, time in pairwise([0.0, *times]):
-            if 0 < time - before < (least := _SHORTEST_INTERVAL * max(time, 1)):
+            least = _SHORTEST_INTERVAL * max(time, 1)
+            if 0 < time - before < least:
                 raise ValueError(f"expected {time!r} to be at least {least:g} s after {before!r}")
         return times
 
@@ -91,25 +92,27 @@ class LoadingSection(Section):
                 )
             if self.time[0] == 0 and path[0] != 0:
                 raise ValueError(f"expected {key} to be 0 at time 0, got {path[0]:g}")
-            twins = [other for other in paths if self._component(other) == self._component(key)]
-            if len(twins) > 1:
-                raise ValueError(f"{' and '.join(twins)} control the same component; expected one")
+            rivals = [other for other in paths if self._component(other) == self._component(key)]
+            if len(rivals) > 1:
+                raise ValueError(f"{' and '.join(rivals)} control the same component; expected one")
         return self
 
     def _paths(self) -> dict[str, list[float]]:
         return {key: path for key, path in self if key not in ("time", "axis") and path is not None}
 
     def _component(self, key: str) -> int:
-        return (
-            AXES.index(str(self.axis)) if key in ("strain", "stress") else COMPONENTS.index(key[1:])
-        )
+        if key in ("strain", "stress"):
+            return AXES.index(str(self.axis))
+        return COMPONENTS.index(key[1:])
 
     @property
     def component(self) -> int:
         """The component whose strain is reported: the axis, or else the first that is loaded."""
         if self.axis is not None:
             return AXES.index(self.axis)
-        return min((not any(path), self._component(key)) for key, path in self._paths().items())[1]
+        paths = self._paths()
+        loaded = [key for key, path in paths.items() if any(path)]
+        return min(map(self._component, loaded or paths))
 
     def load(self) -> Load:
         """The load, without an entry at time 0."""

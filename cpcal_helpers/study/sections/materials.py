@@ -6,7 +6,7 @@ from itertools import product
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
-from pydantic import Field, PlainValidator, create_model
+from pydantic import PlainValidator, create_model
 
 from cpcal_helpers.common import domains
 from cpcal_helpers.common.domains import Domain
@@ -24,6 +24,7 @@ from cpcal_helpers.crystal.materials.specs import (
     law_of,
 )
 from cpcal_helpers.method.inference.priors import Prior
+from cpcal_helpers.study.sections.keys import Name, errors_at
 from cpcal_helpers.study.sections.priors import KINDS, number_or_prior, parameter
 
 _C_OVER_A = Domain("an axial ratio of 1 to 2.5", 1, 2.5)
@@ -31,7 +32,7 @@ _SETTINGS = ("lattice", "hardening", "slip", "name", "phase", "interaction")
 
 
 class Parameter(NamedTuple):
-    """What a study says of one number."""
+    """A parameter as the study states it, a number or a prior, and the range that it may take."""
 
     stated: float | Prior
     domain: Domain
@@ -50,7 +51,8 @@ class BufferSection(Section):
 def check_priors(spec: PhaseSpec, parameters: Mapping[str, Parameter]) -> None:
     """Raise InputError unless the stiffness is stable at every corner of its priors."""
     stated = [parameters[name].stated for name in spec.elastic_names]
-    for corner in product(*(s.extent if isinstance(s, Prior) else [s] for s in stated)):
+    extremes = [value.extent if isinstance(value, Prior) else [value] for value in stated]
+    for corner in product(*extremes):
         spec.check(dict(zip(spec.elastic_names, corner, strict=True)))
 
 
@@ -89,7 +91,7 @@ def read_crystal(
         matrix=section.interaction,
         moduli=moduli,
     )
-    stated = parameters_of(section, {**_whole_keys(lattice, moduli), **_family_keys(law.KEYS)})
+    stated = parameters_of(section, {**_crystal_keys(lattice, moduli), **_family_keys(law.KEYS)})
     return spec, {spec.prefix + name: value for name, value in stated}
 
 
@@ -97,14 +99,14 @@ def _choice(table: Any, key: str, choices: Mapping[str, Any], where: str) -> str
     if not isinstance(table, Mapping):
         raise InputError(f"{where}: expected a table of keys, got {shown(table)}")
     if key not in table:
-        near = [f" (not '{k}')" for k in table if f"'{key}'" in suggestion(str(k), [key])]
+        misspelt = [
+            f" (not '{other}')" for other in table if f"'{key}'" in suggestion(str(other), [key])
+        ]
         raise InputError(
-            f"{where}.{key}: missing{''.join(near)}; expected one of: {', '.join(choices)}"
+            f"{where}.{key}: missing{''.join(misspelt)}; expected one of: {', '.join(choices)}"
         )
-    try:
+    with errors_at(f"{where}.{key}", ValueError):
         return one_of(table[key], choices)
-    except ValueError as error:
-        raise InputError(f"{where}.{key}: {error}") from None
 
 
 def _hardening(table: Mapping[str, Any], lattice: str, where: str) -> Any:
@@ -114,7 +116,7 @@ def _hardening(table: Mapping[str, Any], lattice: str, where: str) -> Any:
         return _choice(table, "hardening", LAWS, where)
     if not hasattr(law, "KEYS"):
         raise InputError(f"{where}.hardening: expected the function to have @hardening_law")
-    taken = {*_SETTINGS, *CUBIC_MODULI, *_whole_keys(lattice), *_family_keys({}), *dir(Section)}
+    taken = {*_SETTINGS, *CUBIC_MODULI, *_crystal_keys(lattice), *_family_keys({}), *dir(Section)}
     for key in law.KEYS:
         if key in taken or key.startswith("_"):
             raise InputError(
@@ -127,16 +129,14 @@ def _hardening(table: Mapping[str, Any], lattice: str, where: str) -> Any:
 def _families(table: Mapping[str, Any], lattice: str, where: str) -> tuple[str, ...]:
     """The families that `slip` lists, or else the lattice's usual ones."""
     listed = table.get("slip", LATTICES[lattice].default_families)
-    try:
+    with errors_at(f"{where}.slip", ValueError):
         if not isinstance(listed, list | tuple) or not listed:
             raise ValueError(f"expected a list of slip families, got {shown(listed)}")
         return tuple(dict.fromkeys(one_of(name, LATTICES[lattice].families) for name in listed))
-    except ValueError as error:
-        raise InputError(f"{where}.slip: {error}") from None
 
 
-def _whole_keys(lattice: str, moduli: tuple[str, ...] = ()) -> dict[str, Domain]:
-    """The parameters of a whole crystal."""
+def _crystal_keys(lattice: str, moduli: tuple[str, ...] = ()) -> dict[str, Domain]:
+    """The parameters that all slip families of a crystal have in common."""
     keys = dict.fromkeys([*moduli, *LATTICES[lattice].constants[len(moduli) :]], domains.MODULUS)
     if LATTICES[lattice].symmetry == "hexagonal":
         keys["c_over_a"] = _C_OVER_A
@@ -157,17 +157,16 @@ def _section(
     families: tuple[str, ...],
 ) -> type[Section]:
     """The schema of a [crystal] with these choices."""
-    count = sum(len(slip_systems(*LATTICES[lattice].families[f])[0]) for f in families)
-    checks = {key: parameter(domain) for key, domain in _whole_keys(lattice, moduli).items()} | {
-        key: PlainValidator(partial(_by_family, domain=domain, families=families))
-        for key, domain in _family_keys(dict(law_keys)).items()
-    }
+    count = sum(len(slip_systems(*LATTICES[lattice].families[name])[0]) for name in families)
+    checks = {key: parameter(domain) for key, domain in _crystal_keys(lattice, moduli).items()}
+    for key, domain in _family_keys(dict(law_keys)).items():
+        checks[key] = PlainValidator(partial(_by_family, domain=domain, families=families))
     optional = {"latent", "coplanar", *BACKSTRESS_KEYS, *alternatives}
     fields: dict[str, Any] = {
         "lattice": (Any, ...),
         "hardening": (Any, ...),
         "slip": (Any, None),
-        "name": (Annotated[str, Field(pattern=r"^[A-Za-z][\w-]*$")], None),
+        "name": (Name, None),
         "phase": (Whole, None),
         "interaction": (Annotated[Any, PlainValidator(partial(_matrix, count=count))], None),
     }
@@ -180,7 +179,7 @@ def _by_family(value: Any, domain: Domain, families: tuple[str, ...]) -> Any:
     """A parameter, or a table with one for each family."""
     if not isinstance(value, dict) or set(value) & set(KINDS) or not value:
         return number_or_prior(value, domain)
-    value = {str(name): own for name, own in value.items()}  # Python may give 110 as a number
+    value = {str(name): entry for name, entry in value.items()}  # Python may give 110 as a number.
     for name in value:
         if name not in families:
             raise ValueError(
@@ -206,10 +205,12 @@ def _matrix(rows: Any, count: int) -> tuple[tuple[float, ...], ...]:
 
 
 def parameters_of(section: Section, keys: Mapping[str, Domain]) -> Iterator[tuple[str, Parameter]]:
+    """Those of the `keys` that a section states. A slip family's are named like `g0.basal`."""
     for key, domain in keys.items():
         stated = getattr(section, key)
         if isinstance(stated, dict):
-            yield from ((f"{key}.{name}", Parameter(own, domain)) for name, own in stated.items())
+            for family, value in stated.items():
+                yield f"{key}.{family}", Parameter(value, domain)
         elif stated is not None:
             yield key, Parameter(stated, domain)
 
@@ -221,12 +222,12 @@ def read_crystals(stated: Any) -> tuple[list[CrystalSpec], dict[str, Parameter]]
     parameters: dict[str, Parameter] = {}
     for n, table in enumerate(tables, start=1):
         where = f"crystal[{n}]" if table is not stated else "crystal"
-        spec, own = read_crystal(table, where, named=len(tables) > 1)
+        spec, crystal_parameters = read_crystal(table, where, named=len(tables) > 1)
         if any(spec.prefix == other.prefix or spec.phase == other.phase for other in specs):
             raise InputError(f"{where}: expected a name and a phase that no other crystal has")
-        check_priors(spec, own)
+        check_priors(spec, crystal_parameters)
         specs.append(spec)
-        parameters |= own
+        parameters |= crystal_parameters
     return specs, parameters
 
 
@@ -244,7 +245,8 @@ def by_phase(specs: list[CrystalSpec], grain_map: Microstructure) -> dict[int, C
         )
     for phase, spec in crystals.items():
         symmetry = LATTICES[spec.lattice].symmetry
-        if (stated := grain_map.symmetry.get(phase, symmetry)) != symmetry:
+        stated = grain_map.symmetry.get(phase, symmetry)
+        if stated != symmetry:
             raise InputError(
                 f"crystal.lattice: {spec.lattice} is {symmetry}, but the microstructure's "
                 f"phase {phase} is {stated}; expected them to agree"

@@ -29,14 +29,15 @@ NOISE_KEYS = {
     "sigma_lattice": _STRAIN_NOISE,
     "offset_lattice": _STRAIN_SIZE,
     "misfit_lattice": _STRAIN_SIZE,
-    "scatter": Domain("a share of the strength (0.01 is 1%), 0 to 0.5", 0, 0.5),
+    "scatter": Domain("a fraction of the strength (0.01 is 1%), 0 to 0.5", 0, 0.5),
 }
 
 
 class Kind(NamedTuple):
-    """The first of `sigmas` that a study states is the noise.
+    """The keys of [noise] for one kind of data. The first of `sigmas` that is stated is its noise.
 
-    Grains have a `discrepancy`, which is an offset. The specimen has a `misfit`, which is smooth.
+    The other two name its model discrepancy (Kennedy and O'Hagan): `discrepancy` is a constant
+    offset of each grain, and `misfit` is a smooth function along the specimen's curve.
     """
 
     unit: str
@@ -55,26 +56,29 @@ KINDS = {
 
 
 def sigma_of(kind: str, stated: Collection[str]) -> str:
-    """The key that is the noise of a kind of data."""
+    """Which of the `stated` keys is the standard deviation of the noise of a kind of data."""
     sigmas = KINDS[kind].sigmas
-    if (sigma := next((key for key in sigmas if key in stated), None)) is None:
-        raise InputError(
-            f"noise: the data hold {kind} values; expected {' or '.join(reversed(sigmas))}, "
-            "as a number or a prior"
-        )
-    return sigma
+    for key in sigmas:
+        if key in stated:
+            return key
+    raise InputError(
+        f"noise: the data hold {kind} values; expected {' or '.join(reversed(sigmas))}, "
+        "as a number or a prior"
+    )
 
 
-class _OneWay(Section):
+class _NoiseBase(Section):
     cell_error: StrictBool | None = None
 
     @model_validator(mode="after")
-    def _one_way(self) -> Self:
+    def _one_stress_noise(self) -> Self:
         stated = dict(self)
         if stated["sigma"] and (stated["sigma_mean"] or stated["sigma_grain"]):
             raise ValueError("expected either sigma, or sigma_mean and sigma_grain")
         return self
 
 
-_FIELDS: Any = {key: (Annotated[Any, parameter(each)], None) for key, each in NOISE_KEYS.items()}
-NoiseSection: Any = create_model("NoiseSection", __base__=_OneWay, __module__=__name__, **_FIELDS)
+_FIELDS: Any = {key: (Annotated[Any, parameter(span)], None) for key, span in NOISE_KEYS.items()}
+NoiseSection: Any = create_model(
+    "NoiseSection", __base__=_NoiseBase, __module__=__name__, **_FIELDS
+)

@@ -1,4 +1,4 @@
-"""The sections of a study that have no module of their own, and the study as a whole."""
+"""The schema of a whole study, and of the sections too small for a module."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,6 +10,7 @@ from cpcal_helpers.common.domains import Domain
 from cpcal_helpers.common.validation import Section, quantity, word
 from cpcal_helpers.method.calibration.options import CalibrationSection
 from cpcal_helpers.study.sections.grain_map import SelectionSection
+from cpcal_helpers.study.sections.keys import Name
 from cpcal_helpers.study.sections.loading import LoadingSection
 from cpcal_helpers.study.sections.materials import BufferSection
 from cpcal_helpers.study.sections.noise import NoiseSection
@@ -42,7 +43,7 @@ def has_instruments(table: Any) -> bool:
 
 
 class ExperimentSection(Section):
-    name: Annotated[str, Field(pattern=r"^[A-Za-z][\w-]*$")]
+    name: Name
     loading: LoadingSection | None
     data: Any = None
     curve: Any = None
