@@ -241,7 +241,8 @@ def _joined_fields(
     """The fields of all experiments, with the virgin state wherever one lists time 0."""
     virgin = {name: np.zeros_like(field[:1]) for name, field in solutions[0].fields.items()}
     for phase, spec in study.specs.items():
-        if isinstance(crystal := spec.build(values), Crystal):
+        crystal = spec.build(values)
+        if isinstance(crystal, Crystal):
             initial = np.mean([crystal.families[family].law[0] for family in crystal.family_of])
             virgin["slip_resistance"][0, study.cell.microstructure.phase == phase] = initial
     parts: list[Mapping[str, Floats]] = []

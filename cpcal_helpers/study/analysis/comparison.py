@@ -45,7 +45,7 @@ def compare(
         >>> from cpcal_helpers import calibrate, compare
         >>> noisy = study.replace(noise={"sigma": {"uniform": [50, 100]}})
         >>> both = {"stated": study, "noisy": noisy}
-        >>> table = compare({name: calibrate(each, workers=1) for name, each in both.items()})
+        >>> table = compare({name: calibrate(both[name], workers=1) for name in both})
         >>> table["probability"].round(2).tolist()
         [1.0, 0.0]
     """

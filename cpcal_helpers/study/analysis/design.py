@@ -291,10 +291,9 @@ def _ranked(
     for name, tests in paths.items():
         try:
             problem = planned_problem(study.with_experiments(tests), quantities, near)
-            cheapest = Forward(problem, [*problem.model.twins, problem.model][0], runner)
-            sensitivities = sensitivities_of(
-                partial(cheapest, label="Load paths"), scores, belief.axes
-            )
+            cheapest = problem.model.twins[0] if problem.model.twins else problem.model
+            forward = partial(Forward(problem, cheapest, runner), label="Load paths")
+            sensitivities = sensitivities_of(forward, scores, belief.axes)
             if np.isnan(sensitivities).any():
                 raise ConvergenceError(runner.last_failure)
         except ConvergenceError as error:

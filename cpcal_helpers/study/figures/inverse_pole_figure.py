@@ -37,7 +37,7 @@ def pole_figure_map(cell: Cell, observed: Integers) -> Figure:
     section.imshow(padded.swapaxes(0, 1), origin="lower", interpolation="nearest")
 
     _key(key)
-    titles = "the crystal", "section: observed grains strong, buffer grey", "direction along x"
+    titles = "polycrystal", "section: observed grains strong, buffer grey", "direction along x"
     for axes, text in zip(figure.axes, titles, strict=True):
         axes.set_aspect("equal")
         axes.set_axis_off()

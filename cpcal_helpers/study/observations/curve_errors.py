@@ -33,9 +33,8 @@ def curve_errors(
     names = set(labels["experiment"])
     tests = [test for test in study.experiments if test.name in names]
     is_real_specimen = study.chose_the_cell or any(test.curve for test in tests)
-    errors = smooth_discrepancy(
-        study, key, labels, values, series, by_default=is_real_specimen and values.any()
-    )
+    by_default = is_real_specimen and bool(values.any())
+    errors = smooth_discrepancy(study, key, labels, values, series, by_default)
     if errors:
         errors["groups"] = series
     has_repeats = any(_are_repeats(*pair) for pair in combinations(tests, 2))
@@ -44,13 +43,7 @@ def curve_errors(
 
 
 def smooth_discrepancy(
-    study: Setup,
-    key: str,
-    labels: pd.DataFrame,
-    values: Floats,
-    series: Integers,
-    *,
-    by_default: Any,
+    study: Setup, key: str, labels: pd.DataFrame, values: Floats, series: Integers, by_default: bool
 ) -> dict[str, Any]:
     """The keywords of `Observation` for a discrepancy along each of the `series`, if it has one.
 

@@ -73,7 +73,7 @@ def _lattice_sections(stated: Any, where: str) -> list[Any]:
 
 
 def _experiment(name: str, sections: _Sections, context: Context) -> Experiment:
-    """The load path is set by the first there is of the sections, in their order."""
+    """The first of the sections that is present sets the load path. The others are placed on it."""
     loading, curve, grains, lattice = sections
     axis = _axis(sections, context)
     _refuse_second_path(sections)
@@ -85,19 +85,16 @@ def _experiment(name: str, sections: _Sections, context: Context) -> Experiment:
         records = [section.read(context.folder, specimen) for section in lattice]
         if curve and not context.is_finite:
             curve = lattice_rows.covering(curve, records)
-    curve_sets_path = loading is None
     recorded = None
     if curve:
-        recorded = curve.read(
-            context.folder, sets_path=curve_sets_path, is_finite=context.is_finite
-        )
+        recorded = curve.read(context.folder, sets_path=not loading, is_finite=context.is_finite)
 
     if loading is not None:
-        line = Timeline.of(loading.load(), axis)
+        line = Timeline(load=loading.load(), component=axis)
         if recorded:
-            line = timeline.with_curve(line, recorded[1])
+            line = timeline.with_curve(line, recorded)
     elif recorded:
-        line = timeline.of_curve(recorded[1], axis)
+        line = timeline.of_curve(recorded, axis)
     elif grains is not None:
         rates = {"strain": grains.strain_rate, "stress": grains.stress_rate}
         line = timeline.of_steps(grains.steps, grains.component, rates)
@@ -106,12 +103,10 @@ def _experiment(name: str, sections: _Sections, context: Context) -> Experiment:
 
     steps = rows = None
     if lattice:
-        line, rows = lattice_rows.placed(line, records, recorded, curve_sets_path=curve_sets_path)
+        line, rows = lattice_rows.placed(line, records)
     if grains is not None:
         if loading or recorded:
-            line = timeline.with_steps(
-                line, grains.steps, recorded, curve_sets_path=curve_sets_path
-            )
+            line = timeline.with_steps(line, grains.steps)
         modulus = youngs_modulus(context.crystals, context.values)
         line = timeline.with_unloads(line, grains.steps, modulus)
         coincides = np.diff(line.table_times) <= 0
@@ -140,6 +135,7 @@ def _experiment(name: str, sections: _Sections, context: Context) -> Experiment:
 
 
 def _points(record: Curve, prepared: PreparedCurve, times: Floats) -> CurvePoints:
+    """The curve's points that have a time on the load path, with notes on the others."""
     kept = np.flatnonzero(np.isfinite(times))
     notes = prepared.notes
     if beyond := len(prepared.time) - len(times):
@@ -199,7 +195,7 @@ def _refuse_second_path(sections: _Sections) -> None:
 
 
 def _with_symmetry(grains: GrainsSection, crystals: Sequence[CrystalSpec]) -> GrainsSection:
-    """An extract of a MIDAS table does not show its symmetry, but the study does."""
+    """The section with the crystals' symmetry, which an extract of a MIDAS table omits."""
     known = sorted({LATTICES[crystal.lattice].symmetry for crystal in crystals})
     if grains.symmetry not in (None, *known):
         raise InputError(f"grains.symmetry: expected {known[0]}, as crystal.lattice is")

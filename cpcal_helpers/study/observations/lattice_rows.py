@@ -11,7 +11,7 @@ from cpcal_helpers.common.errors import InputError
 from cpcal_helpers.laboratory.measurements.curve_preparation import Preparation
 from cpcal_helpers.study.model.lattice_strains import Family
 from cpcal_helpers.study.observations import timeline
-from cpcal_helpers.study.observations.timeline import Channel, RecordedCurve, Timeline
+from cpcal_helpers.study.observations.timeline import Channel, Timeline
 from cpcal_helpers.study.sections.curve import CurveSection
 from cpcal_helpers.study.sections.lattice_strains import LatticeRecord
 
@@ -58,16 +58,10 @@ def covering(curve: CurveSection, records: Sequence[LatticeRecord]) -> CurveSect
     return curve.model_copy(update={"max_strain": min(float(needed), _MAX_STRAIN)})
 
 
-def placed(
-    line: Timeline,
-    records: Sequence[LatticeRecord],
-    curve: RecordedCurve | None,
-    *,
-    curve_sets_path: bool,
-) -> tuple[Timeline, LatticeRows]:
+def placed(line: Timeline, records: Sequence[LatticeRecord]) -> tuple[Timeline, LatticeRows]:
     """The path with times of output for the rows, and the rows with their times on it."""
     has_rate = any(record.section.strain_rate or record.section.stress_rate for record in records)
-    curve_measures = dict.fromkeys(curve[0].true, True) if curve else {}
+    curve_measures = dict.fromkeys(line.curve[0].true, True) if line.curve else {}
     parts = []
     files = []
     notes: list[str] = []
@@ -76,8 +70,8 @@ def placed(
         if record.path is None:
             continue
         true = [key for key, is_true in (curve_measures | record.is_true).items() if is_true]
-        channels = timeline.channels_of(line, curve, curve_sets_path=curve_sets_path, true=true)
-        if curve is None and has_rate:  # The times of a ramp are not the table's.
+        channels = line.channels(true)
+        if line.curve is None and has_rate:  # The times of a ramp are not the table's.
             del channels["time"]
         key = next((key for key in record.places if key in channels), None)
         if key is None:

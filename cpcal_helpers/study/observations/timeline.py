@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -31,6 +31,8 @@ class Timeline:
 
     Attributes:
         component: the loaded component.
+        curve: the record of the testing machine and its points, if there is one.
+        follows_curve: whether the path is that curve's, and not one that the study states.
         point_times: of the curve's first points; NaN for one that is left out.
         table_times: of the grain tables.
         applied: the applied stress at each table, in MPa; NaN where unknown.
@@ -38,14 +40,11 @@ class Timeline:
 
     load: Load
     component: int
-    point_times: Floats
-    table_times: Floats
-    applied: Floats
-
-    @classmethod
-    def of(cls, load: Load, component: int) -> "Timeline":
-        none = np.empty(0)
-        return cls(load=load, component=component, point_times=none, table_times=none, applied=none)
+    curve: RecordedCurve | None = None
+    follows_curve: bool = False
+    point_times: Floats = field(default_factory=lambda: np.empty(0))
+    table_times: Floats = field(default_factory=lambda: np.empty(0))
+    applied: Floats = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def uniaxial(cls, axis: int, times: Floats, values: Floats, controlled: str) -> "Timeline":
@@ -53,7 +52,7 @@ class Timeline:
         load = Load.uniaxial(axis, times, values)
         if controlled == "stress":
             load = replace(load, stress_controlled=np.ones(6, bool))
-        return cls.of(load, axis)
+        return cls(load=load, component=axis)
 
     @property
     def path(self) -> tuple[Floats, Floats]:
@@ -64,27 +63,53 @@ class Timeline:
     def controlled(self) -> str:
         return "stress" if self.load.stress_controlled[self.component] else "strain"
 
+    def channels(self, true: Collection[str] = ()) -> dict[str, Channel]:
+        """Those of "time", "strain" and "stress" that are known along the path.
 
-def of_curve(curve: PreparedCurve, axis: int) -> Timeline:
+        A curve's strain and stress are engineering measures, except those named as `true`. Where
+        both the curve and the load have a channel, it comes from the one that sets the path.
+        """
+        time, values = self.path
+        prescribed = {"time": (time, time), self.controlled: (time, values)}
+        if self.curve is None:
+            return prescribed
+        record, points = self.curve
+        rows = points.row[: len(self.point_times)]
+        knots = np.append(0, self.point_times)
+        strain = np.append(-points.strain_shift, record.strain[rows])
+        stress = np.append(0, record.stress[rows])
+        recorded: dict[str, Channel] = {
+            "strain": (knots, np.log1p(strain) if "strain" in true else strain),
+            "stress": (knots, stress * (1 + strain) if "stress" in true else stress),
+        }
+        if record.time is not None and (np.diff(record.time[rows]) > 0).all():
+            clock = record.time[rows]
+            recorded["time"] = (knots, np.append(clock[0] - points.time[0], clock))
+        return prescribed | recorded if self.follows_curve else recorded | prescribed
+
+
+def of_curve(curve: RecordedCurve, axis: int) -> Timeline:
     """The path that the record took."""
-    timeline = Timeline.uniaxial(axis, curve.time, curve.strain, "strain")
-    return replace(timeline, point_times=curve.time)
+    _, points = curve
+    timeline = Timeline.uniaxial(axis, points.time, points.strain, "strain")
+    return replace(timeline, curve=curve, follows_curve=True, point_times=points.time)
 
 
-def with_curve(timeline: Timeline, curve: PreparedCurve) -> Timeline:
+def with_curve(timeline: Timeline, curve: RecordedCurve) -> Timeline:
     """Place a curve on a stated path by its strain, until either first holds or reverses."""
     if timeline.controlled != "strain":
         raise InputError("curve: its points are placed by strain; expected [loading] to give one")
     time, strain = timeline.path
-    sign = np.sign(curve.strain[0])
+    measured = curve[1].strain
+    sign = np.sign(measured[0])
     start = max(int((strain != 0).argmax()) - 1, 0)
     leg = _rising(sign * strain[start:])
-    points = _rising(sign * curve.strain)
+    points = _rising(sign * measured)
     points = points[points <= leg[-1]]
     if not len(points):
         raise InputError("curve: none of its strains lies on the first leg of [loading]")
     load, times = _with_times(timeline.load, np.interp(points, leg, time[start:][: len(leg)]))
-    return replace(timeline, load=load, point_times=times)
+    return replace(timeline, load=load, curve=curve, point_times=times)
 
 
 def _rising(values: Floats) -> Floats:
@@ -120,11 +145,9 @@ def of_steps(steps: Sequence[Step], axis: int, rates: Mapping[str, float | None]
     return replace(timeline, table_times=times, applied=applied)
 
 
-def with_steps(
-    timeline: Timeline, steps: Sequence[Step], curve: RecordedCurve | None, *, curve_sets_path: bool
-) -> Timeline:
+def with_steps(timeline: Timeline, steps: Sequence[Step]) -> Timeline:
     """Place each grain table on the path, after the one before."""
-    channels = channels_of(timeline, curve, curve_sets_path=curve_sets_path)
+    channels = timeline.channels()
     times: list[float] = []
     for n, step in enumerate(steps, start=1):
         with errors_at(f"grains.steps[{n}]"):
@@ -134,33 +157,13 @@ def with_steps(
     applied = np.full(len(steps), np.nan)
     if timeline.controlled == "stress":
         applied = np.interp(table_times, *timeline.path)
-    elif curve is not None:
+    elif timeline.curve is not None:
         curve_times = np.append(0, timeline.point_times)
-        curve_stress = np.append(0, curve[1].stress)[: len(curve_times)]
+        curve_stress = np.append(0, timeline.curve[1].stress)[: len(curve_times)]
         applied = np.interp(table_times, curve_times, curve_stress, left=0, right=np.nan)
     stated = np.array([step.stress for step in steps], float)
     applied = np.where(np.isnan(stated), applied, stated)
     return replace(timeline, load=load, table_times=table_times, applied=applied)
-
-
-def channels_of(
-    timeline: Timeline,
-    curve: RecordedCurve | None,
-    *,
-    curve_sets_path: bool,
-    true: Collection[str] = (),
-) -> dict[str, Channel]:
-    """Those of "time", "strain" and "stress" that are known along the path.
-
-    A curve's strain and stress are engineering measures, except those named as `true`. Where both
-    the curve and the path have a channel, it comes from the one that sets the path.
-    """
-    time, values = timeline.path
-    channels = {"time": (time, time), timeline.controlled: (time, values)}
-    if curve is None:
-        return channels
-    recorded = _recorded_channels(timeline.point_times, *curve, true)
-    return channels | recorded if curve_sets_path else recorded | channels
 
 
 def first_passages(values: Floats, key: str, channel: Channel) -> Floats:
@@ -179,24 +182,6 @@ def with_results_near(timeline: Timeline, times: Floats, most: int) -> Timeline:
     is_new = to_nearest > 0.1 * np.minimum(gaps[:-1], gaps[1:])
     load, _ = _with_times(timeline.load, times[is_new])
     return replace(timeline, load=load)
-
-
-def _recorded_channels(
-    times: Floats, record: Curve, curve: PreparedCurve, true: Collection[str]
-) -> dict[str, Channel]:
-    rows = curve.row[: len(times)]
-    knots = np.append(0, times)
-    strain = np.append(-curve.strain_shift, record.strain[rows])
-    stress = np.append(0, record.stress[rows])
-    channels = {
-        "strain": (knots, np.log1p(strain) if "strain" in true else strain),
-        "stress": (knots, stress * (1 + strain) if "stress" in true else stress),
-    }
-    if record.time is not None:
-        clock = record.time[rows]
-        if (np.diff(clock) > 0).all():
-            channels["time"] = (knots, np.append(clock[0] - curve.time[0], clock))
-    return channels
 
 
 def _time_of(step: Step, channels: dict[str, Channel], before: float | None) -> float:
