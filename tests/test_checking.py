@@ -27,9 +27,8 @@ def test_the_bundled_experiment_passes_and_is_plotted_beside_its_study(tmp_path,
     assert text.endswith("The study can be calibrated.\n")
     plots = {path.name for path in (folder / "study-check").iterdir()}
     assert plots == {"cell.png", "load.png", "record.png", "balance.png", "data.csv", "check.json"}
-    assert all(
-        "SYNTHETIC" in path.read_text() for path in [*folder.glob("*.csv"), *folder.glob("step*/*")]
-    )
+    files = [*folder.glob("*.csv"), *folder.glob("step*/*")]
+    assert ["SYNTHETIC" in path.read_text() for path in files] == [True] * 6
 
 
 def test_a_study_is_checked_as_far_as_it_goes(tmp_path):
@@ -100,8 +99,8 @@ def test_sound_grains_raise_no_doubt_however_few(path, buffer):
     frame = simulate(study).to_frame()
     for count in (1, 2, 3, 8, 24):
         chosen = ["mean", *map(str, 1 + rng.permutation(24)[:count])]
-        own = study.replace(data=frame[frame["grain"].astype(str).isin(chosen)])
-        (found,) = instrument_data.balances_of_data(own, own.measurements)
+        subset = study.replace(data=frame[frame["grain"].astype(str).isin(chosen)])
+        (found,) = instrument_data.balances_of_data(subset, subset.measurements)
         assert not list(found.faults())
 
 

@@ -24,12 +24,11 @@ def study():
 
 def test_several_experiments_are_each_as_alone(study):
     together = simulate(study.replace(loading=None, experiment=EXPERIMENTS))
-    for each in EXPERIMENTS:
-        alone, own = simulate(study.replace(loading=each["loading"])), together.experiment
+    for test in EXPERIMENTS:
+        alone = simulate(study.replace(loading=test["loading"]))
+        in_test = together.experiment == test["name"]
         for name in ("time", "strain", "grain_stress"):
-            assert np.array_equal(
-                getattr(together, name)[own == each["name"]], getattr(alone, name)
-            )
+            assert np.array_equal(getattr(together, name)[in_test], getattr(alone, name))
 
 
 @pytest.mark.parametrize("as_file", [True, False])

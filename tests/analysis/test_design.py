@@ -74,15 +74,15 @@ def test_on_a_linear_model_it_is_the_best_of_all_choices_and_its_forecast_is_exa
     choices = itertools.product(*(itertools.combinations(range(n), 2) for n in (6, 5)))
     volumes = sorted(np.linalg.det(covariance(each)) for each in choices)
     rows = found.measurements
-    own = covariance([["abcdef".index(g) for g in rows["grain"].unique()], rows["time"].unique()])
-    assert np.linalg.det(own) <= volumes[1]
-    np.testing.assert_allclose(found.forecast["chosen"], own.diagonal() ** 0.5, rtol=0.02)
+    best = covariance([["abcdef".index(g) for g in rows["grain"].unique()], rows["time"].unique()])
+    assert np.linalg.det(best) <= volumes[1]
+    np.testing.assert_allclose(found.forecast["chosen"], best.diagonal() ** 0.5, rtol=0.02)
 
 
 def test_data_without_grains_are_chosen_one_by_one():
     x = np.linspace(-1, 1, 11)
     line = Observation("y", 0 * x, 0.1, labels=pd.DataFrame({"x": x}))
-    priors = {name: stats.norm() for name in ("a", "b", "unfelt")}
+    priors = {name: stats.norm() for name in ("a", "b", "unused")}
     found = design(Problem(lambda v: {"y": v["a"] + v["b"] * x}, [line], priors), steps=2, **QUICK)
     assert found.measurements["x"].tolist() == [-1, 1]
     assert found.forecast["identified"].tolist() == [True, True, False]

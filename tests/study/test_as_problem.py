@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 from metals import SHORT_PULL
 from scipy import stats
-from studies import PRIORS, published, with_data
+from studies import ELASTIC, PRIORS, published, with_data
+from synthetic_experiment import SQUARE
 
 from cpcal_helpers import InputError, Observation, calibrate, simulate
 
@@ -39,7 +40,14 @@ def test_a_table_picks_its_rows_in_its_own_order(study):
     found = study.model({"rows": rows, "elastic": lambda solved: solved.grain_strain})({"g0": 400})
     result = simulate(study, {"g0": 400})
     expected = [result.grain_stress[2, 2, 1], result.mean_stress[0, 0], result.cell_strain[1, 1]]
-    np.testing.assert_allclose(found["rows"], [*expected, found["elastic"][2, 0, 0]], rtol=1e-5)
+    cell = study.cell.microstructure
+    to_sample = cell.crystal_to_sample[cell.orientation[cell.grain == 1][0]]
+    stress = to_sample.T @ result.grain_stress[2, 0][SQUARE] @ to_sample
+    C11, C12, C44 = (ELASTIC[key] for key in ("C11", "C12", "C44"))
+    normal = (stress - C12 / (C11 + 2 * C12) * stress.trace()) / (C11 - C12)
+    strain = to_sample @ np.where(np.eye(3), normal, stress / (2 * C44)) @ to_sample.T
+    np.testing.assert_allclose(found["rows"], [*expected, strain[0, 0]], rtol=1e-5)
+    np.testing.assert_allclose(found["elastic"][2, 0, 0], found["rows"][3], rtol=1e-5)
     for column, value, what in [
         ("time", 1.2, "time"),
         ("grain", 9, "grain '9'"),

@@ -42,7 +42,7 @@ def assert_explained(study, **values):
     """The model at the truth gives the data, but for the solver's error. Returns the table."""
     fit = predict(study.replace(noise=NOISE), pd.DataFrame(values, index=[0]))
     allowed = np.where(fit["quantity"].str.startswith("e"), 1e-5, 1.0)
-    assert ((fit["measured"] - fit["predicted"]).abs() < allowed).all()
+    assert len(fit) and ((fit["measured"] - fit["predicted"]).abs() < allowed).all()
     return fit
 
 
@@ -94,16 +94,17 @@ def test_what_is_fitted(tmp_path, keys, offsets, count):
     fit = assert_explained(Study(**sections(tmp_path, offsets=offsets, **keys)))
     grains = fit[fit["grain"] != "mean"]
     assert len(grains) == 24 * count
-    assert {name.lower() for name in keys.get("fit", [])} <= set(grains["quantity"])
+    fitted = keys.get("fit", ["e11", "e22", "e33", "e23", "e13", "e12"])
+    assert set(grains["quantity"]) == {name.lower() for name in fitted}
 
 
 def hexagonal_strain(stress, *, C11, C12, C13, C33, C44, **_):
     """Hooke's law in each crystal's own axes, with c along z."""
-    turn = SPECIMEN.rotations
-    own = components(turn.mT @ stress[..., SQUARE] @ turn)
+    to_sample = SPECIMEN.rotations
+    in_crystal = components(to_sample.mT @ stress[..., SQUARE] @ to_sample)
     normal = [[C11, C12, C13], [C12, C11, C13], [C13, C13, C33]]
-    strain = own @ np.linalg.inv(block_diag(normal, 2 * C44, 2 * C44, C11 - C12))
-    return components(turn @ strain[..., SQUARE] @ turn.mT)
+    strain = in_crystal @ np.linalg.inv(block_diag(normal, 2 * C44, 2 * C44, C11 - C12))
+    return components(to_sample @ strain[..., SQUARE] @ to_sample.mT)
 
 
 @pytest.mark.parametrize("phases", [1, 2])
@@ -286,5 +287,5 @@ def test_a_plain_study_loads_none_of_this():
     code = "import sys, cpcal_helpers as c; c.Study.load(sys.argv[1]); print(*sys.modules)"
     command = [sys.executable, "-c", code, REFERENCE / "voce.toml"]
     loaded = subprocess.run(command, check=True, capture_output=True, text=True).stdout
-    assert "study.study" in loaded
-    assert "study.curve" not in loaded and "study.grains_section" not in loaded
+    assert Study.__module__ in loaded.split()
+    assert {CurveSection.__module__, GrainsSection.__module__}.isdisjoint(loaded.split())

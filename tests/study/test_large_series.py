@@ -17,7 +17,7 @@ def notes(study):
     return "\n".join(instrument_data.notes(study))
 
 
-def shares(series, study):
+def fractions_found(series, study):
     """Of the cell's grains in the last table: those that are found, and those found wrongly."""
     found, expected = series.grains_found(study)[-1]
     cell = len(study.cell.grain_voxels)
@@ -35,7 +35,7 @@ def test_stable_ids_keep_the_grains_that_turn_and_their_twins_apart(tmp_path):
     assert f"{len(found)} are matched by id" in notes(study)
 
     study = Study(**stated | {"grains": stated["grains"] | {"match_ids": False}})
-    assert shares(series, study)[0] < 0.7
+    assert fractions_found(series, study)[0] < 0.7
     assert "by id" not in notes(study)
 
 
@@ -43,7 +43,7 @@ def test_ids_that_change_are_not_used_and_cannot_be_forced(tmp_path):
     series = Series(500)
     stated = series.sections(tmp_path, form="midas", turn=0.1)
     study = Study(**stated)
-    found, wrong = shares(series, study)
+    found, wrong = fractions_found(series, study)
     assert found > 0.95 and wrong == 0
     assert notes(study).count("Ids are not used") == 2 and "by id" not in notes(study)
     with pytest.raises(InputError, match=r"1\.txt: only \d+ of the .* expected stable ids"):
@@ -58,7 +58,7 @@ def test_forced_ids_follow_grains_that_nothing_else_would(tmp_path):
     with pytest.raises(InputError, match=r"too few to rule out chance.*match_ids"):
         _ = Study(**stated).scans
     study = Study(**stated | {"grains": stated["grains"] | {"match_ids": True}})
-    assert shares(series, study) == (1, 0)
+    assert fractions_found(series, study) == (1, 0)
 
 
 @pytest.mark.parametrize("match_ids", [None, True])

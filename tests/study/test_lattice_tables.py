@@ -62,7 +62,7 @@ def assert_expected(rows):
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_rows(tmp_path, form):
     assert_expected(rows := rows_of(tmp_path, FORMS[form]))
-    assert rows["is_relative"].all() == (form == "spacing")
+    assert (rows["is_relative"] == (form == "spacing")).all()
 
 
 def test_a_workbook_and_windows_text_do_too(tmp_path):
@@ -171,6 +171,7 @@ def test_a_table_alone_gives_the_load_and_many_rows_cost_few_steps(tmp_path):
     problem = study.problem()
     compliance = problem.model({"g0": 200.0})["lattice strain"] / problem.table["stress"]
     np.testing.assert_allclose(compliance, compliance[0], rtol=1e-3)
+    assert 200e3 < 1 / compliance[0] < 300e3  # {111}: between the polycrystal's and the crystal's
     with pytest.raises(InputError, match="the load path is not known"):
         study_of(tmp_path, text, {"loading": None}, load_axis="z")
 
