@@ -108,6 +108,5 @@ def test_the_real_series_is_matched_and_its_offset_is_seen():
     steps = [{"file": real_file(f"grains/graintrace_ff/{s}.csv"), "stress": s} for s in (0, 250)]
     study = Study(crystal=CRYSTAL, grains={"steps": steps, "load_axis": "z", "stress_rate": 1})
     assert 126 <= len(study.scans[""][1].place) <= 160
-    *others, pressure = instrument_data.doubts(study)
+    (pressure,) = instrument_data.doubts(study)
     assert "as from an error in the stress-free cell" in pressure
-    assert all("Without the pressure" in doubt for doubt in others)
