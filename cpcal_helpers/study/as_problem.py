@@ -74,7 +74,7 @@ def model_of(
         or (near is None and isinstance(reading, Measurements) and "grain" not in reading.source)
     ]
     textures = study.textures_of_cell_error() if of_specimen else None
-    doubts = instrument_data.doubts_for_record(study)
+    doubts = instrument_data.warnings_for_record(study)
     return CellModel(
         full_field=study.full_field(candidates, tolerance=usual if loose else TOLERANCE),
         readings=readings,

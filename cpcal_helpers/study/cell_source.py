@@ -107,7 +107,7 @@ def cell_source(
             textures[phase] = symmetries[phase], texture_section.read(folder, symmetries[phase])
             if texture_section.file:
                 files.append(folder / texture_section.file)
-    grain_map = section.build(folder, is_rough=(grains or 0) > _MIN_GRAINS)
+    grain_map = section.build(folder, coarse_fit=(grains or 0) > _MIN_GRAINS)
     rng = np.random.default_rng([section.seed, 7])
     for phase, (symmetry, measured) in textures.items():
         grain_map = matched(grain_map, phase, symmetry, measured, rng)

@@ -89,7 +89,7 @@ class Setup:
         return self.settings.solver.kinematics == "finite"
 
     @property
-    def chose_the_cell(self) -> bool:
+    def has_matched_cell(self) -> bool:
         return self.source.textures is not None
 
     @property
@@ -169,7 +169,7 @@ class Setup:
             )
 
     @cached_property
-    def first_orientations(self) -> Floats:
+    def initial_orientations(self) -> Floats:
         """(grains, 3, 3): each grain's mean orientation before loading, from crystal to sample."""
         grain_map = self.cell.microstructure
         grain_index = grain_map.grain_ids.searchsorted(grain_map.grain)
@@ -191,7 +191,7 @@ class Setup:
         by_phase = self.symmetries
         phases = CellGrains(self.cell.microstructure).phase[grain_index]
         symmetry = [by_phase[phase] for phase in phases]
-        return rotation_vectors(self.first_orientations[grain_index], orientations, symmetry)
+        return rotation_vectors(self.initial_orientations[grain_index], orientations, symmetry)
 
     def reads(self, path: Path) -> bool:
         """Whether a file is one of the study's inputs, under any name."""
@@ -207,7 +207,7 @@ class Setup:
         """The texture that each phase samples, or None if the cell's sampling error is left out."""
         is_counted = self.settings.noise.cell_error
         if is_counted is None:
-            is_counted = self.chose_the_cell
+            is_counted = self.has_matched_cell
         if not is_counted:
             return None
         return self.source.textures or {

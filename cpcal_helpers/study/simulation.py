@@ -18,7 +18,7 @@ from cpcal_helpers.common.errors import InputError
 from cpcal_helpers.common.files import write_atomically
 from cpcal_helpers.common.limits import require_memory
 from cpcal_helpers.common.progress import progress_bar
-from cpcal_helpers.crystal.geometry.tensors import COMPONENTS, as_bunge, turned_by
+from cpcal_helpers.crystal.geometry.tensors import COMPONENTS, as_bunge, from_rotation_vector
 from cpcal_helpers.crystal.materials.phases import Crystal
 from cpcal_helpers.crystal.solver.solve import Cost, Solution
 from cpcal_helpers.crystal.solver.stepping import Numerics
@@ -101,7 +101,7 @@ class Simulation:
 
             vectors = np.random.default_rng([seed, 1]).normal(0, sigma_rotation, angles.shape)
             orientations = from_bunge(angles.reshape(-1, 3), "degrees").reshape(*angles.shape, 3)
-            angles = as_bunge(turned_by(vectors) @ orientations)
+            angles = as_bunge(from_rotation_vector(vectors) @ orientations)
         if sigma_grain is None:
             sigma_grain = sigma
         return replace(
@@ -210,8 +210,8 @@ def simulate(
     grain_rows = FIRST_GRAIN_ROW + np.searchsorted(model.grain_ids, study.selected_grains)
     angles = None
     if study.is_finite:
-        initial = study.first_orientations[grain_rows - FIRST_GRAIN_ROW]
-        angles = as_bunge(turned_by(result[:, grain_rows, 6:]) @ initial)
+        initial = study.initial_orientations[grain_rows - FIRST_GRAIN_ROW]
+        angles = as_bunge(from_rotation_vector(result[:, grain_rows, 6:]) @ initial)
     lattice = None
     if study.families:
         from cpcal_helpers.study.model.cell_result import CellResult

@@ -12,7 +12,7 @@ from studies import grain_map
 
 from cpcal_helpers import InputError, Study, simulate
 from cpcal_helpers.crystal.geometry.reflections import plane_normals, reflection
-from cpcal_helpers.crystal.geometry.tensors import as_matrix, turned_by
+from cpcal_helpers.crystal.geometry.tensors import as_matrix, from_rotation_vector
 from cpcal_helpers.crystal.geometry.tessellation import generate
 
 ELASTIC = STEEL | {"g0": 5000.0, "H": 0.0, "ratio": 0.0}
@@ -136,7 +136,7 @@ def test_at_finite_strain_the_rotated_lattices_diffract():
     assert found[0] == pytest.approx(small["lattice_strain"][0], rel=0.02)
 
     def by_definition(solved):
-        rotated = turned_by(solved.grain_turn[-1]) @ study.first_orientations
+        rotated = from_rotation_vector(solved.grain_turn[-1]) @ study.initial_orientations
         normals = plane_normals((1, 1, 1)) @ rotated.mT
         grain, plane = np.nonzero(np.abs(normals[..., 2]) > np.cos(np.radians(15)))
         n, strain = normals[grain, plane], as_matrix(solved.grain_strain[-1, grain])

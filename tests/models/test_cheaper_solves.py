@@ -30,13 +30,13 @@ def test_steps_planned_near_the_answer_are_fewer_and_as_exact(monkeypatch):
 def test_a_guide_saves_transforms_nearby_and_does_no_harm_afar(change, share):
     study = with_data(published(12, 1, 20), priors=PRIORS)
     model, values = study.problem().model, study.values(TRUTH | change)
-    guided = model.near([study.values(TRUTH)]).full_field
-    assert guided.key == model.full_field.key
-    (ours,), (cold,) = (each.solutions(values) for each in (guided, model.full_field))
+    warm_started = model.near([study.values(TRUTH)]).full_field
+    assert warm_started.key == model.full_field.key
+    (ours,), (cold,) = (each.solutions(values) for each in (warm_started, model.full_field))
     assert ours.cost.round_trips < share * cold.cost.round_trips and not ours.cost.cuts
     assert_close(ours.grain_stress, cold.grain_stress, 0.2)
-    guided.solutions(study.values(TRUTH | {"g0": 350}))
-    for solver in (guided, replace(guided)):  # whatever a worker has solved before
+    warm_started.solutions(study.values(TRUTH | {"g0": 350}))
+    for solver in (warm_started, replace(warm_started)):  # whatever a worker has solved before
         assert (solver.solutions(values)[0].grain_stress == ours.grain_stress).all()
 
 

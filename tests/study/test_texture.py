@@ -73,7 +73,7 @@ def test_a_remeasured_texture_scatters_as_new_samples_do():
         return np.average((texture.crystal_to_sample[:, 0] ** 4).sum(1), weights=texture.weights)
 
     one = sample()
-    again = np.std([moment(one.remeasured(rng)) for _ in range(300)])
+    again = np.std([moment(one.bootstrapped(rng)) for _ in range(300)])
     assert again == pytest.approx(np.std([moment(sample()) for _ in range(300)]), rel=0.2)
 
 
@@ -155,6 +155,6 @@ def test_a_changed_texture_changes_the_cell_and_a_map_takes_none(tmp_path):
     file = write_texture(tmp_path / "t.csv", Rotation.from_matrix(TWO))
     sharp = study.replace(texture={"file": file}).replace(solver={"tolerance": 1e-4})
     assert len(np.unique(sharp.cell.microstructure.crystal_to_sample, axis=0)) == 2
-    assert not sharp.replace(texture=None).chose_the_cell
+    assert not sharp.replace(texture=None).has_matched_cell
     with pytest.raises(InputError, match="its own orientations"):
         study.replace(microstructure={"file": REFERENCE / "cell-16.txt"})

@@ -14,12 +14,14 @@ def reflection(indices: Indices, lattice: str) -> Indices:
         InputError: if the indices name no plane, or the structure factor forbids the reflection.
     """
     if not any(indices) or (len(indices) == 4 and lattice != "hcp"):
-        raise InputError(f"{spelled(indices)} is no plane of {lattice}; expected three indices")
+        raise InputError(
+            f"{miller_label(indices)} is no plane of {lattice}; expected three indices"
+        )
     if lattice == "hcp":
         basal = indices[:3] if len(indices) == 4 else (*indices[:2], sum(indices[:2]))
         k, h, i = sorted(map(abs, basal))
         if h + k != i:
-            raise InputError(f"{spelled(indices)} is no plane of hcp; expected i = −(h + k)")
+            raise InputError(f"{miller_label(indices)} is no plane of hcp; expected i = −(h + k)")
         conventional: Indices = (h, k, -i, abs(indices[-1]))
         allowed = (h - k) % 3 != 0 or conventional[3] % 2 == 0
         rule = "an even l where h − k divides by 3"
@@ -32,13 +34,13 @@ def reflection(indices: Indices, lattice: str) -> Indices:
     if not allowed:
         second_order = tuple(2 * index for index in conventional)
         raise InputError(
-            f"{lattice} forbids the reflection {spelled(indices)}; expected {rule}. Check its "
-            f"phase. A superlattice peak has the strain of {spelled(second_order)}"
+            f"{lattice} forbids the reflection {miller_label(indices)}; expected {rule}. Check its "
+            f"phase. A superlattice peak has the strain of {miller_label(second_order)}"
         )
     return conventional
 
 
-def spelled(indices: Indices) -> str:
+def miller_label(indices: Indices) -> str:
     """A label such as {111} or {10-10}. The braces stop spreadsheets reading a number or a date."""
     return "{" + "".join(map(str, indices)) + "}"
 

@@ -75,7 +75,7 @@ def nearest_rotations(matrices: Floats) -> Floats:
     return left @ right
 
 
-def turned_by(degrees: Floats) -> Floats:
+def from_rotation_vector(degrees: Floats) -> Floats:
     """(..., 3, 3) rotations from (..., 3) rotation vectors in degrees, by Rodrigues' formula."""
     vectors = np.radians(degrees, dtype=float)[..., None, :]
     cross = np.cross(np.eye(3), vectors)

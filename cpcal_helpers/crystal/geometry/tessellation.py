@@ -44,7 +44,7 @@ def generate(
     seed: int = 0,
     spacing: Sequence[float] = (1.0, 1.0, 1.0),
     phases: Sequence[tuple[float, float]] = ((1.0, 1.0),),
-    is_rough: bool = False,
+    coarse_fit: bool = False,
 ) -> Microstructure:
     """A periodic cell of equiaxed grains, with ids from 1 and uniformly random orientations.
 
@@ -56,7 +56,7 @@ def generate(
         spread: the standard deviation of ln(equivalent diameter) to aim at. 0 aims at equal sizes.
         spacing: the voxel's edges.
         phases: each phase's fraction of the volume, and of the grains. They are numbered from 1.
-        is_rough: fit the sizes faster, and only as accurately as grains of a few voxels need.
+        coarse_fit: fit the sizes faster, and only as accurately as grains of a few voxels need.
     """
     limits.require_grid(shape, "microstructure.shape")
     check_spacing(spacing)
@@ -83,7 +83,7 @@ def generate(
     sites = rng.random((grains, 3)) * box
     sizes = np.cbrt(volume_fractions * grains / counts)
     diameters = [size * _diameters(n, spread, rng) for size, n in zip(sizes, counts, strict=True)]
-    probes = max(_MIN_PROBES, (_ROUGH_PROBES if is_rough else _PROBES_PER_GRAIN) * grains)
+    probes = max(_MIN_PROBES, (_ROUGH_PROBES if coarse_fit else _PROBES_PER_GRAIN) * grains)
     sites, weights = _fit(sites, np.concatenate(diameters), box, probes)
     centres = _voxel_centres(shape, box)
     labels = _laguerre_labels(centres, sites, weights, period=box)

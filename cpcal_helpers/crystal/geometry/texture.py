@@ -67,7 +67,7 @@ class Texture:
         pairs, voxels = np.unique(pairs + grain_map.orientation[in_phase], return_counts=True)
         return cls.of(grain_map.crystal_to_sample[pairs % count], 1.0 * voxels, pairs // count)
 
-    def remeasured(self, rng: np.random.Generator) -> "Texture":
+    def bootstrapped(self, rng: np.random.Generator) -> "Texture":
         """The texture that another sample of as many grains might give: a Bayesian bootstrap."""
         fractions = np.bincount(self.grain, self.weights)
         concentration = self.grains * np.square(fractions / fractions.sum()).sum()

@@ -15,7 +15,7 @@ from cpcal_helpers.crystal.solver.finite_body import FiniteBody
 from cpcal_helpers.crystal.solver.load import Load
 from cpcal_helpers.crystal.solver.planning import Plan
 from cpcal_helpers.crystal.solver.points import state_rows
-from cpcal_helpers.crystal.solver.stepping import Guide, Numerics, Stepper
+from cpcal_helpers.crystal.solver.stepping import Numerics, Stepper, WarmStart
 from cpcal_helpers.crystal.solver.threads import Threads
 
 _DEFAULT_NUMERICS = Numerics()
@@ -63,7 +63,7 @@ def solve(
     threads: int = 1,
     fields: bool = False,
     on_step: Callable[[], object] = lambda: None,
-    guide: Guide | None = None,
+    warm_start: WarmStart | None = None,
 ) -> Solution:
     """Follow a plan from the undeformed state. Raises ConvergenceError if a step fails."""
     strains = []
@@ -73,7 +73,7 @@ def solve(
     snapshots = []
     with Threads(threads) as pool:
         stepper = Stepper(
-            cell, materials, load, numerics, order=plan.order, threads=pool, guide=guide
+            cell, materials, load, numerics, order=plan.order, threads=pool, warm_start=warm_start
         )
         body = stepper.body
         outputs = set(load.times.tolist())

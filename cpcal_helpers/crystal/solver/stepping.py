@@ -46,7 +46,7 @@ class Numerics:
     nyquist: Nyquist = "strain"
 
 
-class Guide:
+class WarmStart:
     """A warm start: the predictor's error in each step of a first solve.
 
     That error is nearly the same for nearby parameters. Adding it to the prediction saves over half
@@ -55,7 +55,7 @@ class Guide:
 
     def __init__(self) -> None:
         self.corrections: dict[tuple[float, float], Floats] = {}  # by the step's start and end
-        self.is_learning = True
+        self.is_recording = True
 
 
 class Stepper:
@@ -70,11 +70,11 @@ class Stepper:
         *,
         order: int,
         threads: Threads,
-        guide: Guide | None = None,
+        warm_start: WarmStart | None = None,
     ) -> None:
         self._load = load
         self._order = order
-        self._guide = guide
+        self._warm_start = warm_start
         body_type = FiniteBody if load.is_finite else Body
         self.body = body_type(cell, materials, numerics.tolerance, threads)
         projections = Projection.for_threads(
@@ -118,17 +118,17 @@ class Stepper:
         return False
 
     def _solve(self, step: tuple[float, float], mean_stress: Floats) -> bool:
-        guide = self._guide
-        if guide is None or self.cuts:
+        warm_start = self._warm_start
+        if warm_start is None or self.cuts:
             return self.equilibrium.solve(mean_stress)
         increment = self.body.blocks["increment"]
-        if not guide.is_learning:
-            increment += guide.corrections.get(step, 0)
+        if not warm_start.is_recording:
+            increment += warm_start.corrections.get(step, 0)
             return self.equilibrium.solve(mean_stress)
         predicted = increment.copy()
         converged = self.equilibrium.solve(mean_stress)
         if converged:
-            guide.corrections[step] = np.subtract(increment, predicted, out=predicted)
+            warm_start.corrections[step] = np.subtract(increment, predicted, out=predicted)
         return converged
 
     def accept(self, time: float) -> None:

@@ -38,7 +38,7 @@ class Scan:
     notes: tuple[str, ...]
 
 
-def scan_of(
+def match_scan(
     table: GrainTable,
     tracker: Tracker,
     stiffness: Floats,

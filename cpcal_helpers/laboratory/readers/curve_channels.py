@@ -300,8 +300,8 @@ def _is_noise(values: Floats, load: Floats | None) -> bool:
     load = load[finite]
     if len(load) < _MIN_ROWS_FOR_CORRELATION or not np.ptp(values) or not np.ptp(load):
         return False
-    is_rough = np.var(np.diff(values)) > 0.5 * np.var(values)
-    return bool(is_rough and abs(np.corrcoef(values, load)[0, 1]) < 0.7)
+    coarse_fit = np.var(np.diff(values)) > 0.5 * np.var(values)
+    return bool(coarse_fit and abs(np.corrcoef(values, load)[0, 1]) < 0.7)
 
 
 def _area_changes(force: Floats, strain: Floats, stress: Floats) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.common.errors import InputError
-from cpcal_helpers.crystal.geometry.reflections import spelled
+from cpcal_helpers.crystal.geometry.reflections import miller_label
 from cpcal_helpers.laboratory.readers.curve import survey_curve
 from cpcal_helpers.laboratory.readers.curve_options import CurveOptions
 from cpcal_helpers.laboratory.readers.foreign import naming_foreign, refuse_foreign
@@ -99,7 +99,9 @@ def _curve(tables: list[Table]) -> Facts:
 def _lattice_strains(path: Path, sheet: str | None) -> Facts:
     table = read_lattice_strains(path, sheet=sheet)
     series = table.rows[["phase", "plane", "direction"]].itertuples(index=False)
-    names = (f"{phase} {spelled(plane)} {direction}".strip() for phase, plane, direction in series)
+    names = (
+        f"{phase} {miller_label(plane)} {direction}".strip() for phase, plane, direction in series
+    )
     return {
         "kind": "lattice_strains",
         "reflections": [*dict.fromkeys(names)],

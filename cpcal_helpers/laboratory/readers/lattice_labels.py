@@ -8,7 +8,7 @@ from cpcal_helpers.crystal.geometry.lattices import Indices
 from cpcal_helpers.laboratory.readers.curve_labels import Column, fold
 
 # The quantities that locate a lattice strain on the load path.
-PLACES = ("time", "strain", "stress")
+LOAD_QUANTITIES = ("time", "strain", "stress")
 SPACING = "d-spacing"
 SCALES = {"strain": 1.0, "percent": 1e-2, "millistrain": 1e-3, "microstrain": 1e-6, SPACING: 1.0}
 
@@ -45,7 +45,7 @@ _GREEK = {"α": " alpha ", "β": " beta ", "γ": " gamma "}
 
 
 class Label(NamedTuple):
-    """A column's header. `unit` is that of a lattice strain; `factor` converts those in PLACES."""
+    """A column's header. `unit` is that of a lattice strain; `factor` converts a load."""
 
     text: str
     role: str
@@ -88,7 +88,7 @@ class Label(NamedTuple):
 
 
 def _role(words: str, column: Column, *, has_plane: bool, has_strain_unit: bool) -> str:
-    """A key of `_ROLES` or one of `PLACES`, from a header's words without its reflection."""
+    """One of `_ROLES` or `LOAD_QUANTITIES`, from a header's words without its reflection."""
     if words == "t":  # It could be a time or a temperature.
         return ""
     without_unit = words

@@ -13,7 +13,7 @@ import pandas as pd
 
 from cpcal_helpers.common.errors import InputError, suggestion
 from cpcal_helpers.laboratory.readers.lattice_labels import (
-    PLACES,
+    LOAD_QUANTITIES,
     SCALES,
     SPACING,
     Label,
@@ -74,7 +74,9 @@ def read_lattice_strains(
     notes = [f"Read {len(rows)} values, as {unit}."]
     if unused:
         notes.append(f"Left out the columns {', '.join(unused[:12])}.")
-    marked = [label for label in labels if label.role in PLACES and label.is_true is not None]
+    marked = [
+        label for label in labels if label.role in LOAD_QUANTITIES and label.is_true is not None
+    ]
     return LatticeTable(
         path=path,
         rows=rows.drop(columns=["value_unit", "error_unit"]),
@@ -155,7 +157,7 @@ def _by_role(table: Table, labels: list[Label], columns: Iterable[int]) -> _Colu
 def _groups(table: Table, labels: list[Label]) -> list[_Columns]:
     """The columns of each reflection. The load columns are repeated for each, or common to all."""
     filled = [index for index, label in enumerate(labels) if label.text]
-    counts = Counter(label.role for label in labels if label.role in PLACES)
+    counts = Counter(label.role for label in labels if label.role in LOAD_QUANTITIES)
     named = {(x.phase, x.plane, x.direction) for x in labels if x.plane and x.role}
     if not named:
         raise table.error(
@@ -170,7 +172,7 @@ def _groups(table: Table, labels: list[Label]) -> list[_Columns]:
             if "value" not in group and {"strain", "stress"} <= group.keys():
                 group["value"] = group.pop("strain")
         return groups
-    shared = [index for index in filled if labels[index].role in PLACES]
+    shared = [index for index in filled if labels[index].role in LOAD_QUANTITIES]
     members: dict[Any, list[int]] = {}
     key = None
     for index, label in enumerate(labels):
@@ -185,15 +187,15 @@ def _rows(table: Table, labels: list[Label], data: list[Row], columns: _Columns)
     titles = ", ".join(f"'{labels[index].text}'" for index in columns.values())
     if "value" not in columns:
         raise table.error(None, f"expected a `lattice_strain` or a `d_spacing` beside {titles}")
-    if columns.keys().isdisjoint(PLACES):
+    if columns.keys().isdisjoint(LOAD_QUANTITIES):
         raise table.error(None, f"expected the specimen's strain, stress or time beside {titles}")
     data = [row for row in data if not is_gap(row.cell(columns["value"]))]
     found: dict[str, Any] = {"line": np.array([row.line for row in data], int)}
-    for role in (*PLACES, "value", "error", "d0"):
+    for role in (*LOAD_QUANTITIES, "value", "error", "d0"):
         found[role] = np.full(len(data), np.nan)
         index = columns.get(role)
         if index is not None:
-            factor = labels[index].factor if role in PLACES else 1
+            factor = labels[index].factor if role in LOAD_QUANTITIES else 1
             found[role] = factor * table.numbers(data, index, f"'{labels[index].text}'")
         if role in ("value", "error"):
             found[f"{role}_unit"] = "" if index is None else labels[index].unit

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from cpcal_helpers.common import limits
 from cpcal_helpers.common.arrays import Floats, Integers, Mask
 from cpcal_helpers.common.errors import InputError
-from cpcal_helpers.crystal.geometry.tensors import turned_by
+from cpcal_helpers.crystal.geometry.tensors import from_rotation_vector
 
 AngleUnit = Literal["degrees", "radians"]
 
@@ -21,7 +21,7 @@ MAX_DEGREES = 720  # Some programs leave angles unwrapped, but by no more than o
 MAX_RADIANS = 6.3  # 2π, however it was rounded
 UNINDEXED_ANGLE = 4 * np.pi  # EDAX writes this for all three angles of a point it cannot index.
 # Multiplied from the right, it converts a hexagonal orientation from a* along x to a along x.
-A_FROM_A_STAR = turned_by(np.array([0, 0, -30.0]))
+A_FROM_A_STAR = from_rotation_vector(np.array([0, 0, -30.0]))
 # Bunge's angles are these factors times those of a convention, plus these degrees.
 _EULER_CONVENTIONS = {
     "bunge": ((1, 1, 1), (0, 0, 0)),
@@ -95,7 +95,7 @@ def from_bunge(angles: Floats, unit: AngleUnit) -> Floats:
     """(n, 3, 3) crystal-to-sample rotations from (n, 3) Bunge angles."""
     degrees = angles if unit == "degrees" else np.degrees(angles, dtype=float)
     first, second, third = (np.multiply.outer(degrees[..., n], _BUNGE_AXES[n]) for n in range(3))
-    return turned_by(first) @ turned_by(second) @ turned_by(third)
+    return from_rotation_vector(first) @ from_rotation_vector(second) @ from_rotation_vector(third)
 
 
 def from_quaternions(quaternions: Floats, source: Path | str) -> Floats:

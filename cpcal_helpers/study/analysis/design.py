@@ -205,7 +205,7 @@ def _candidates(
     target = problem.target()
     inputs = max(len(belief.axes), 2)
     cheap = _RUNS_PER_INPUT * inputs
-    fine = _FINE_RUNS_PER_INPUT * inputs if problem.model.twins else cheap
+    fine = _FINE_RUNS_PER_INPUT * inputs if problem.model.low_fidelity else cheap
     model, _, warnings = survey(problem, runner, belief.scores, cheap=cheap, fine=fine)
     if has_model_errors(problem):
         errors = model_errors(problem, np.median(belief.scores, axis=0), runner)
@@ -291,7 +291,9 @@ def _ranked(
     for name, tests in paths.items():
         try:
             problem = planned_problem(study.with_experiments(tests), quantities, near)
-            cheapest = problem.model.twins[0] if problem.model.twins else problem.model
+            cheapest = (
+                problem.model.low_fidelity[0] if problem.model.low_fidelity else problem.model
+            )
             forward = partial(Forward(problem, cheapest, runner), label="Load paths")
             sensitivities = sensitivities_of(forward, scores, belief.axes)
             if np.isnan(sensitivities).any():

@@ -21,7 +21,7 @@ def texture_change(study: Study, simulation: Simulation, phase: int | None = Non
         raise InputError(f'expected kinematics = "finite", and selected grains of phase {phase}')
     after = from_bunge(simulation.grain_orientation[-1, in_phase], "degrees")
     shown = grain_index[in_phase]
-    rotations = {"before": study.first_orientations[shown], "after": after}
+    rotations = {"before": study.initial_orientations[shown], "after": after}
     weights = grains.voxels[shown].astype(float)
     rows = {name: Texture.of(state, weights, shown) for name, state in rotations.items()}
     return compared(study.symmetries[phase], rows)

@@ -95,7 +95,7 @@ class CellModel(Model):
     def near(self, candidates: Sequence[Mapping[str, float]]) -> Model:
         solver = self.full_field.frozen()
         solver = solver if self.is_low_fidelity else solver.replanned(candidates)
-        return replace(self, full_field=solver.guided(candidates[0]))
+        return replace(self, full_field=solver.warm_started(candidates[0]))
 
     def realisations(self, values: Mapping[str, float]) -> tuple[list[Model], list[float]]:
         solver = self.full_field.frozen().replanned([values])
@@ -161,7 +161,7 @@ class CellModel(Model):
 
     def memory(self) -> int:
         growth = FINER**3 if self.uncertain else 1
-        return int(growth * self.full_field.memory(self.typical)) + self.full_field.guide_bytes
+        return int(growth * self.full_field.memory(self.typical)) + self.full_field.warm_start_bytes
 
     def features(self, values: Mapping[str, Any], priors: Mapping[str, Prior]) -> list[Floats]:
         """A hardening law acts only through its curve, so the curve's heights replace the law's

@@ -10,8 +10,8 @@ from cpcal_helpers.crystal.geometry.tensors import (
     as_matrix,
     as_vector,
     from_matrix,
+    from_rotation_vector,
     from_vector,
-    turned_by,
 )
 from cpcal_helpers.study.model.full_field import FullField
 from cpcal_helpers.study.model.measurements import FIRST_GRAIN_ROW, MEAN_ROW, STRAIN_ROW
@@ -65,6 +65,6 @@ class CellResult:
 
         if self.grain_turn is None:
             return strain(self.grain_stress[step, grain])
-        turn = turned_by(self.grain_turn[step, grain])
+        turn = from_rotation_vector(self.grain_turn[step, grain])
         before = from_matrix(turn.mT @ as_matrix(self.grain_stress[step, grain]) @ turn)
         return from_matrix(turn @ as_matrix(strain(before)) @ turn.mT)

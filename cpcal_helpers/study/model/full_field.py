@@ -20,7 +20,7 @@ from cpcal_helpers.crystal.materials.specs import BufferSpec, PhaseSpec
 from cpcal_helpers.crystal.solver.load import Load
 from cpcal_helpers.crystal.solver.planning import Plan, accurate_plan, euler_plan, thinned_plan
 from cpcal_helpers.crystal.solver.solve import Solution, memory_needed, solve
-from cpcal_helpers.crystal.solver.stepping import Guide, Numerics
+from cpcal_helpers.crystal.solver.stepping import Numerics, WarmStart
 from cpcal_helpers.method.runs.content import Content, fingerprint
 from cpcal_helpers.method.runs.interface import Solver
 from cpcal_helpers.study.model.measurements import FIRST_GRAIN_ROW, MEAN_ROW, STRAIN_ROW
@@ -28,7 +28,7 @@ from cpcal_helpers.study.model.measurements import FIRST_GRAIN_ROW, MEAN_ROW, ST
 if TYPE_CHECKING:
     from cpcal_helpers.crystal.materials.cell_grains import CellGrains
 
-_LARGEST_GUIDE = 150e6  # bytes
+_LARGEST_WARM_START = 150e6  # bytes
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -48,7 +48,7 @@ class FullField(Solver):
         names: the parameters in a vector: all of the materials', calibrated or not.
         grain_ids: the grains of a result. One that the cell lacks gets the mean stress.
         code: the digest of the solver's source, which a worker must share.
-        guided_by: values whose solve, made once on each worker, gives the others their start.
+        warm_start_at: values whose solve, made once on each worker, gives the others their start.
     """
 
     cell: Cell
@@ -58,7 +58,7 @@ class FullField(Solver):
     numerics: Numerics
     grain_ids: Integers
     code: str = field(default_factory=lambda: versions.require_unedited("solver"))
-    guided_by: Mapping[str, float] | None = None
+    warm_start_at: Mapping[str, float] | None = None
 
     @classmethod
     def planned(
@@ -150,27 +150,31 @@ class FullField(Solver):
         materials = [_materials(self.specs, values) for values in candidates]
         return self._with_plans(lambda test: accurate_plan(self.cell, materials, test.load))
 
-    def guided(self, values: Mapping[str, float]) -> "FullField":
+    def warm_started(self, values: Mapping[str, float]) -> "FullField":
         """The same model, and faster near these values if its steps are long enough to gain."""
-        return replace(self, guided_by=values) if self.guide_bytes else self
+        return replace(self, warm_start_at=values) if self.warm_start_bytes else self
 
     @property
-    def guide_bytes(self) -> int:
-        """What a guide would add to the memory; 0 if there is to be none."""
+    def warm_start_bytes(self) -> int:
+        """What a warm start would add to the memory; 0 if there is to be none."""
         needed = (9 if self.is_finite else 6) * 4 * self.steps * math.prod(self.cell.shape)
-        return needed * (needed <= _LARGEST_GUIDE and all(t.plan.order == 1 for t in self.tests))
+        return needed * (
+            needed <= _LARGEST_WARM_START and all(t.plan.order == 1 for t in self.tests)
+        )
 
     @cached_property
-    def _guides(self) -> Sequence[Guide | None]:
-        if self.guided_by is None:
+    def _warm_starts(self) -> Sequence[WarmStart | None]:
+        if self.warm_start_at is None:
             return [None] * len(self.tests)
-        materials = _materials(self.specs, self.guided_by)
-        guides = [Guide() for _ in self.tests]
-        for test, guide in zip(self.tests, guides, strict=True):
+        materials = _materials(self.specs, self.warm_start_at)
+        warm_starts = [WarmStart() for _ in self.tests]
+        for test, warm_start in zip(self.tests, warm_starts, strict=True):
             with suppress(ConvergenceError):
-                solve(self.cell, materials, test.load, test.plan, self.numerics, guide=guide)
-            guide.is_learning = False
-        return guides
+                solve(
+                    self.cell, materials, test.load, test.plan, self.numerics, warm_start=warm_start
+                )
+            warm_start.is_recording = False
+        return warm_starts
 
     def thinned(self, factor: float) -> "FullField":
         """The same model, in steps that are longer by a factor."""
@@ -207,9 +211,9 @@ class FullField(Solver):
                 threads=threads,
                 fields=fields,
                 on_step=on_step,
-                guide=guide,
+                warm_start=warm_start,
             )
-            for test, guide in zip(self.tests, self._guides, strict=True)
+            for test, warm_start in zip(self.tests, self._warm_starts, strict=True)
         ]
 
     def solve(self, values: Floats) -> Floats:

@@ -9,11 +9,11 @@ import numpy as np
 from cpcal_helpers.common.arrays import Floats, Integers
 from cpcal_helpers.crystal.geometry.lattices import Indices, equivalents
 from cpcal_helpers.crystal.geometry.microstructure import Microstructure
-from cpcal_helpers.crystal.geometry.reflections import plane_normals, spelled
+from cpcal_helpers.crystal.geometry.reflections import miller_label, plane_normals
 from cpcal_helpers.crystal.geometry.tensors import (
     as_vector,
     from_matrix,
-    turned_by,
+    from_rotation_vector,
     vector_rotations,
 )
 from cpcal_helpers.crystal.materials.specs import CrystalSpec
@@ -57,7 +57,7 @@ class Family:
     @property
     def name(self) -> str:
         """Such as "austenite {111} z"."""
-        return f"{self.crystal} {spelled(self.plane)} {self.along}".lstrip()
+        return f"{self.crystal} {miller_label(self.plane)} {self.along}".lstrip()
 
     @property
     def along(self) -> str:
@@ -132,6 +132,8 @@ def _of_phase(solved: Any, spec: CrystalSpec, crystals: Crystals, families: list
 
     if not is_finite:
         return np.transpose([mean(f, crystals.rotations, solved.grain_stress) for f in families])
-    turned = (turned_by(turns[place]) @ crystals.rotations for turns in solved.grain_turn)
+    turned = (
+        from_rotation_vector(turns[place]) @ crystals.rotations for turns in solved.grain_turn
+    )
     states = zip(turned, solved.grain_stress, strict=True)
     return np.array([[mean(family, *state) for family in families] for state in states])

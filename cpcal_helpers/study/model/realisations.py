@@ -28,7 +28,7 @@ def other_realisations(cell: Cell, textures: Textures) -> tuple[list[Cell], list
         grain_map = cell.microstructure
         for phase, (symmetry, texture) in textures.items():
             grain_map = matched(
-                grain_map, phase, symmetry, texture and texture.remeasured(rng), rng
+                grain_map, phase, symmetry, texture and texture.bootstrapped(rng), rng
             )
         cells.append(replace(cell, microstructure=grain_map))
 

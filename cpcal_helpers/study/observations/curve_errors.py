@@ -32,7 +32,7 @@ def curve_errors(
     """The keywords of `Observation` for a specimen's data. `key` names the misfit in [noise]."""
     names = set(labels["experiment"])
     tests = [test for test in study.experiments if test.name in names]
-    is_real_specimen = study.chose_the_cell or any(test.curve for test in tests)
+    is_real_specimen = study.has_matched_cell or any(test.curve for test in tests)
     by_default = is_real_specimen and bool(values.any())
     errors = smooth_discrepancy(study, key, labels, values, series, by_default)
     if errors:

@@ -149,7 +149,7 @@ def _rate_faults(study: Setup, curve: CurvePoints) -> Iterator[str]:
         yield from rate_faults(recorded, simulated, m=values[name], is_fitted=name in study.priors)
 
 
-def doubts_for_record(study: Setup) -> list[str]:
+def warnings_for_record(study: Setup) -> list[str]:
     """The `doubts` without the files' folders, which would tie a result to one machine."""
     found = list(doubts(study))
     for path in study.files:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.common.errors import InputError
-from cpcal_helpers.crystal.geometry.reflections import spelled
+from cpcal_helpers.crystal.geometry.reflections import miller_label
 from cpcal_helpers.crystal.materials.specs import youngs_modulus
 from cpcal_helpers.method.inference.observation import Observation
 from cpcal_helpers.study.model.cell_result import CellResult
@@ -95,7 +95,7 @@ def simulated(study: Setup, solved: CellResult) -> pd.DataFrame:
         strain=solved.strain[index],
         stress=solved.mean_stress[index],
         phase=[family.crystal for family in families],
-        hkl=[spelled(family.plane) for family in families],
+        hkl=[miller_label(family.plane) for family in families],
         direction=[family.along for family in families],
         lattice_strain=reading(solved),
     )

@@ -63,7 +63,7 @@ def planned_problem(
     ]
     readings = {output.name: output.reading for output in outputs}
     model = model_of(study, readings, [typical], loose=True)
-    cheapest = model.twins[0] if model.twins else model
+    cheapest = model.low_fidelity[0] if model.low_fidelity else model
     values = cheapest(typical)
     outputs = [output._replace(values=values[output.name]) for output in outputs]
     return problem_of(study, outputs, near=near)

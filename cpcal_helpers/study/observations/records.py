@@ -15,7 +15,7 @@ from cpcal_helpers.crystal.materials.cell_grains import CellGrains
 from cpcal_helpers.crystal.materials.specs import CrystalSpec
 from cpcal_helpers.laboratory.measurements.curve_preparation import PreparedCurve
 from cpcal_helpers.laboratory.measurements.grain_matching import Tracker
-from cpcal_helpers.laboratory.measurements.scans import Scan, scan_of
+from cpcal_helpers.laboratory.measurements.scans import Scan, match_scan
 from cpcal_helpers.laboratory.readers.curve import Curve
 from cpcal_helpers.laboratory.readers.grains import GrainTable
 from cpcal_helpers.laboratory.symmetry import symmetries
@@ -91,7 +91,9 @@ class GrainSteps:
             # Ids that are stable among the tables need not be the cell's.
             rule = None if match_ids and table is tables[0] else match_ids
             scans.append(
-                scan_of(table, tracker, stiffness, symmetry=self.section.symmetry, match_ids=rule)
+                match_scan(
+                    table, tracker, stiffness, symmetry=self.section.symmetry, match_ids=rule
+                )
             )
         return scans
 

@@ -85,11 +85,11 @@ class MicrostructureSection(Section):
     def files(self, folder: Path) -> dict[str, Path]:
         return {key: folder / value for key, value in self if isinstance(value, Path)}
 
-    def build(self, folder: Path, *, is_rough: bool = False) -> Microstructure:
+    def build(self, folder: Path, *, coarse_fit: bool = False) -> Microstructure:
         """Read or generate the grain map, then crop and coarsen it. See `generate`."""
         from cpcal_helpers.crystal.geometry import regrid
 
-        grain_map = self._read(folder) if self.file else self._generate(is_rough)
+        grain_map = self._read(folder) if self.file else self._generate(coarse_fit)
         for note in grain_map.notes:
             log.warning(note)
         if self.spacing:
@@ -108,14 +108,14 @@ class MicrostructureSection(Section):
         options |= self.files(folder)
         return read_microstructure(options.pop("file"), **options)
 
-    def _generate(self, is_rough: bool) -> Microstructure:
+    def _generate(self, coarse_fit: bool) -> Microstructure:
         from cpcal_helpers.crystal.geometry.tessellation import generate
 
         options = self.model_dump(include=_GENERATOR_KEYS | {"spacing"}, exclude_none=True)
         if self.phases:
             fractions = (phase.fraction for phase in self.phases)
             options["phases"] = list(zip(fractions, self.number_fractions().values(), strict=True))
-        return generate(**options, is_rough=is_rough)
+        return generate(**options, coarse_fit=coarse_fit)
 
 
 class SelectionSection(Section):

@@ -14,9 +14,14 @@ from cpcal_helpers.common.domains import POSITIVE, Domain
 from cpcal_helpers.common.errors import InputError
 from cpcal_helpers.common.validation import Section, number, one_of, quantity, shown, word
 from cpcal_helpers.crystal.geometry.lattices import LATTICES, Indices
-from cpcal_helpers.crystal.geometry.reflections import reflection, spelled
+from cpcal_helpers.crystal.geometry.reflections import miller_label, reflection
 from cpcal_helpers.crystal.materials.specs import CrystalSpec
-from cpcal_helpers.laboratory.readers.lattice_labels import PLACES, SCALES, phase_name, plane_in
+from cpcal_helpers.laboratory.readers.lattice_labels import (
+    LOAD_QUANTITIES,
+    SCALES,
+    phase_name,
+    plane_in,
+)
 from cpcal_helpers.laboratory.readers.lattice_strains import LARGEST_STRAIN, read_lattice_strains
 from cpcal_helpers.study.model.lattice_strains import Family
 from cpcal_helpers.study.sections.keys import AXES, Axis, DecimalMark, Rate, errors_at
@@ -73,7 +78,7 @@ class LatticeRecord:
     @property
     def places(self) -> list[str]:
         """The columns that could place the rows on a load path, the best first."""
-        keys = [self.section.placed_by] if self.section.placed_by else PLACES
+        keys = [self.section.placed_by] if self.section.placed_by else LOAD_QUANTITIES
         return [key for key in keys if key in self.rows and self.rows[key].notna().all()]
 
 
@@ -90,7 +95,7 @@ class LatticeSection(Section):
     decimal: DecimalMark | None = None
     unit: Annotated[str, word(*SCALES)] | None = None
     d0: dict[Plane, Annotated[float, quantity(POSITIVE)]] = Field(default_factory=dict)
-    placed_by: Annotated[str, word(*PLACES)] | None = None
+    placed_by: Annotated[str, word(*LOAD_QUANTITIES)] | None = None
     max_stress: Annotated[float, quantity(POSITIVE)] | None = None
 
     load_axis: Axis | None = None
@@ -120,7 +125,7 @@ class LatticeSection(Section):
             if table.is_spacing:
                 unused -= {(family.crystal, family.plane) for family in by_family}
             if unused:
-                raise InputError(f"d0: there are no spacings of {spelled(unused.pop()[1])}")
+                raise InputError(f"d0: there are no spacings of {miller_label(unused.pop()[1])}")
             rows = pd.concat(
                 _as_strains(family_rows, family, spacings, table.is_spacing)
                 for family, family_rows in by_family.items()
@@ -170,7 +175,9 @@ class LatticeSection(Section):
             by_family[family] = series
         if missing := set(wanted) - {(family.crystal, family.plane) for family in by_family}:
             crystal, plane = missing.pop()
-            raise InputError(f"it has no reflection {crystal} {spelled(plane)}".replace("  ", " "))
+            raise InputError(
+                f"it has no reflection {crystal} {miller_label(plane)}".replace("  ", " ")
+            )
         if not by_family:
             raise InputError(f"it has no rows of the direction {self.direction}")
         phases = {phase for series in by_family.values() for phase in series["phase"]} - {""}
@@ -210,7 +217,7 @@ def _crystal(phase: str, plane: Indices, crystals: Sequence[CrystalSpec]) -> Cry
     names = ", ".join(spec.prefix[:-1] or spec.lattice for spec in crystals)
     fault = f"is of the phase '{phase}'" if phase else "has no phase"
     raise InputError(
-        f"{spelled(plane)} {fault}; expected one of {names}, with the reflection or as "
+        f"{miller_label(plane)} {fault}; expected one of {names}, with the reflection or as "
         "lattice_strains.phase. To leave it out, list the others as lattice_strains.reflections"
     )
 
@@ -235,9 +242,9 @@ def _as_strains(
     rows: pd.DataFrame, family: Family, spacings: dict[Any, float], is_spacing: bool
 ) -> pd.DataFrame:
     """A family's rows as strains, without a row that only defines the stress-free spacing."""
-    key = next((key for key in PLACES[::-1] if rows[key].notna().all()), None)
+    key = next((key for key in LOAD_QUANTITIES[::-1] if rows[key].notna().all()), None)
     if key is None:
-        loads = rows[list(PLACES)].dropna(axis=1, how="all")
+        loads = rows[list(LOAD_QUANTITIES)].dropna(axis=1, how="all")
         line = rows["line"][loads.isna().any(axis=1).idxmax()]
         raise InputError(f"line {line}: expected a strain, stress or time in every row")
     load = rows[key].abs()
