@@ -14,10 +14,11 @@ import numpy as np
 import psutil
 
 from cpcal_helpers.common.arrays import Floats
+from cpcal_helpers.method.runs.dispatch import Workers
 from cpcal_helpers.method.runs.interface import Solver
 from cpcal_helpers.method.runs.runner import Runner
 from cpcal_helpers.method.runs.store import RunStore
-from cpcal_helpers.method.runs.workers import Workers, open_workers
+from cpcal_helpers.method.runs.workers import open_workers
 
 SOLVE_SECONDS = 3.0
 

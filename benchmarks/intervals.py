@@ -1,4 +1,4 @@
-"""Do the intervals hold for a specimen, and does the second verdict tell when they do not?
+"""Do the intervals hold for a specimen, and do the tests of adequacy tell when they do not?
 
 python benchmarks/intervals.py reference    # two large specimens, timed; needs an idle machine
 python benchmarks/intervals.py coverage     # do 95% intervals hold 95% of 40 truths?
@@ -60,7 +60,7 @@ def reference(targets):
 
 
 def ranks_of_specimen(seed):
-    """The share of the posterior below each truth. Every other specimen is a rolled sheet.
+    """The fraction of the posterior below each truth. Every other specimen is a rolled sheet.
 
     The large cell matches the whole texture, and the calibration knows 300 of its grains.
     """

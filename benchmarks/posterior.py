@@ -53,7 +53,7 @@ def direct(targets):
 
 
 def rank_of_truth(seed):
-    """The share of the posterior below the truth, with every parameter drawn from its prior."""
+    """The fraction of the posterior below the truth, with every parameter drawn from its prior."""
     rng = np.random.default_rng(seed)
     truth = {name: rng.uniform(*bounds) for name, bounds in BOUNDS.items()}
     sigma = rng.uniform(1, 20)

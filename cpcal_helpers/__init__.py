@@ -1,6 +1,6 @@
 """Bayesian calibration of crystal plasticity models, or of any other. MPa and seconds throughout.
 
-Public are the names in `__init__.pyi` here, and those in `__all__` of `notebook`, `plots` and
+Public are the names in `__all__` here (see `__init__.pyi`), and in that of `notebook`, `plots` and
 `reproduction`. The modules behind them may change.
 """
 

@@ -3,7 +3,9 @@
 Raise one with any change that moves its results. Regression tests on numbers fail until you do.
 """
 
+import ast
 import hashlib
+from functools import cache
 from pathlib import Path
 
 from cpcal_helpers.common.errors import CpcalError
@@ -17,20 +19,19 @@ _SOURCES = {
 }
 
 
-def source_files(part: str) -> list[Path]:
-    """Those of the "solver" or the "method"."""
+def _source_files(part: str) -> list[Path]:
     package = Path(__file__).parents[1]
     return sorted(path for pattern in _SOURCES[part] for path in package.glob(pattern))
 
 
 def _digest(part: str) -> str:
-    text = b"".join(path.read_bytes() for path in source_files(part))
+    text = b"".join(path.read_bytes() for path in _source_files(part))
     return hashlib.sha256(text).hexdigest()[:16]
 
 
 #: Digests of the text that this process runs. They name caches whose loss only costs time.
 LOADED = {part: _digest(part) for part in _SOURCES}
-_MODIFIED = {part: {p: p.stat().st_mtime_ns for p in source_files(part)} for part in _SOURCES}
+_MODIFIED = {part: {p: p.stat().st_mtime_ns for p in _source_files(part)} for part in _SOURCES}
 
 
 def require_unedited(part: str) -> str:
@@ -45,3 +46,28 @@ def require_unedited(part: str) -> str:
             "the notebook's kernel, so that this process and its workers run the same code"
         )
     return LOADED[part]
+
+
+@cache
+def source_digest() -> str:
+    """Of what the source does, blind to how it is explained. It takes a second."""
+    paths = [path for part in LOADED for path in _source_files(part)]
+    code = "".join(normalised(path.read_text(encoding="utf-8")) for path in paths)
+    return hashlib.sha256(code.encode()).hexdigest()[:16]
+
+
+def normalised(source: str) -> str:
+    """The source without comments, docstrings and layout, and with numbered local variables."""
+    tree = ast.parse(source)
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
+            node.body = node.body[ast.get_docstring(node) is not None :]
+        if isinstance(node, ast.FunctionDef):
+            names = [name for name in ast.walk(node) if isinstance(name, ast.Name)]
+            arguments = {inner.arg for inner in ast.walk(node) if isinstance(inner, ast.arg)}
+            assigned = [name.id for name in names if isinstance(name.ctx, ast.Store)]
+            numbers = {local: f"#{n}" for n, local in enumerate(assigned) if local not in arguments}
+            for name in names:
+                if not name.id.startswith("#"):  # An outer function has numbered it.
+                    name.id = numbers.get(name.id, name.id)
+    return ast.unparse(tree)

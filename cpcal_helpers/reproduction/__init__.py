@@ -1,6 +1,5 @@
 """The published study, as the notebooks and `cpcal reproduce` run it."""
 
-from cpcal_helpers.reproduction import comparison, published, solver_checks, what_if
-from cpcal_helpers.reproduction.lab import Lab
+import lazy_loader
 
-__all__ = ["Lab", "comparison", "published", "solver_checks", "what_if"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -244,13 +244,12 @@ class Cases:
         names = problem.inputs.names
         solver = model.solver(problem.model_names, problem.shapes)
         columns = [f"{row.grain} at {row.strain:g}" for row in problem.table.itertuples()]
-        pairs = list(zip(problem.observations, problem.places, strict=True))
 
         def solved() -> pd.DataFrame:
             runs = training_runs(problem, count, **self._workers, store=self.solves / "design")
             data = np.empty((count, len(columns)))
-            for each, places in pairs:
-                data[:, places] = runs.outputs[each.name]
+            for name, places in problem.split(np.arange(len(columns))).items():
+                data[:, places] = runs.outputs[name]
             return runs.values.join(pd.DataFrame(data.round(3), columns=columns))
 
         inputs = solver.key, model.content(), problem.inputs, problem.numbers, count, self.seed
@@ -260,10 +259,7 @@ class Cases:
             table = self.stored.table("training-runs", (inputs, problem.order), solved)
         table = table.reindex(range(count))
         data = table.drop(columns=names).to_numpy()
-        priors = {name: prior.distribution for name, prior in problem.inputs.priors.items()}
-        return TrainingRuns(
-            priors, table[names], {each.name: data[:, rows] for each, rows in pairs}
-        )
+        return TrainingRuns(problem.inputs.distributions, table[names], problem.split(data))
 
     def search(self, search: GridSearchCV, runs: TrainingRuns) -> pd.DataFrame:
         """`search.fit` on the training runs, with its scores kept for all notebooks.

@@ -18,13 +18,12 @@ from threadpoolctl import threadpool_limits
 from cpcal_helpers.common import versions
 from cpcal_helpers.common.errors import InputError
 from cpcal_helpers.common.files import write_text
-from cpcal_helpers.common.versions import NUMERICS_VERSION
+from cpcal_helpers.common.versions import NUMERICS_VERSION, source_digest
 from cpcal_helpers.method.calibration.posterior import Posterior, read_fit
 from cpcal_helpers.method.calibration.result import LIBRARIES
 from cpcal_helpers.method.runs.content import Content, fingerprint
 from cpcal_helpers.reproduction import regression
 from cpcal_helpers.reproduction.presets import Preset
-from cpcal_helpers.reproduction.source_digest import source_digest
 
 PROVENANCE = "provenance.json"
 LAYOUT = 2  # In layout 1 a file was known by its name alone.

@@ -1,4 +1,4 @@
-"""The second verdict. benchmarks/specimens.py counts its false alarms."""
+"""Model adequacy. benchmarks/specimens.py counts its false alarms."""
 
 import json
 import logging

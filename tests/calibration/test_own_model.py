@@ -93,7 +93,7 @@ def test_engines_under_mpi_give_the_draws_of_one_worker():
     )
 
 
-def test_a_cheaper_twin_takes_most_of_the_runs():
+def test_a_low_fidelity_model_takes_most_of_the_runs():
     model = FunctionModel(line, coarse=lambda values: {"y": 1.05 * line(values)["y"] - 0.2})
     posterior = calibrate(problem_of(model), particles=4000, **QUIET)
     assert posterior.trusted

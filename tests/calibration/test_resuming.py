@@ -21,11 +21,11 @@ def coarse(values):
     return {"y": 1.05 * fine(values)["y"] + 0.1 * np.cos(3 * values["a"] * X), "z": values["a"]}
 
 
-def problem(twin=coarse):
+def problem(low_fidelity=coarse):
     data = fine({"a": 2, "b": 1, "c": 0.3})
     observations = [Observation("y", data["y"], 0.03), Observation("z", data["z"], 0.1)]
     priors = {name: stats.uniform(0, 3) for name in "abc"}
-    return Problem(FunctionModel(fine, coarse=twin), observations, priors)
+    return Problem(FunctionModel(fine, coarse=low_fidelity), observations, priors)
 
 
 @pytest.fixture
@@ -46,12 +46,14 @@ def assert_same(first, second):
 
 
 @pytest.mark.parametrize("two_stage", [False, True])
-@pytest.mark.parametrize("twin", [None, coarse])
-def test_a_finished_calibration_repeats_only_its_last_round(twin, two_stage, tmp_path, samplings):
-    first = calibrate(problem(twin), store=tmp_path, two_stage=two_stage, **QUIET)
+@pytest.mark.parametrize("low_fidelity", [None, coarse])
+def test_a_finished_calibration_repeats_only_its_last_round(
+    low_fidelity, two_stage, tmp_path, samplings
+):
+    first = calibrate(problem(low_fidelity), store=tmp_path, two_stage=two_stage, **QUIET)
     assert first.trusted and len(samplings) >= 2 + adaptive.REPEATS
     samplings.clear()
-    again = calibrate(problem(twin), store=tmp_path, two_stage=two_stage, **QUIET)
+    again = calibrate(problem(low_fidelity), store=tmp_path, two_stage=two_stage, **QUIET)
     assert samplings == [adaptive.ROUGH_SAMPLER.particles] * (1 + two_stage)
     assert_same(again, first)
     assert again.run["reused_runs"] == first.run["full_field_runs"] + first.run["coarse_runs"]
@@ -92,7 +94,7 @@ def test_a_damaged_note_is_passed_over(tmp_path):
     assert_same(calibrate(problem(), store=tmp_path, **QUIET), first)
 
 
-def test_another_twin_takes_no_note_of_the_last(tmp_path, samplings):
+def test_another_coarse_model_takes_no_note_of_the_last(tmp_path, samplings):
     calibrate(problem(), store=tmp_path, **QUIET)
     samplings.clear()
     calibrate(problem(lambda values: fine(values) | {"z": 0.0}), store=tmp_path, **QUIET)
@@ -111,6 +113,6 @@ def test_the_steps_planned_near_the_posterior_are_found_again(tmp_path):
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("seed", range(3))
-def test_a_single_fine_run_beside_a_twin_ends_in_a_verdict(seed):
+def test_a_single_fine_run_beside_a_coarse_model_ends_untrusted(seed):
     posterior = calibrate(problem(), max_runs=1, seed=seed, **QUIET)
     assert posterior.trusted is False and posterior.run["full_field_runs"] == 1

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from cpcal_helpers.method.diagnostics.summary import summarise
+from cpcal_helpers.method.calibration.posterior import summarise
 from cpcal_helpers.method.inference.design import spread_over
 from cpcal_helpers.method.inference.priors import Prior, Space
 

@@ -4,10 +4,9 @@ from scipy import stats
 
 from cpcal_helpers import CpcalError
 from cpcal_helpers.method.inference.likelihood import Likelihood, Source
-from cpcal_helpers.method.inference.priors import Space
-from cpcal_helpers.method.inference.score_priors import KernelPrior, StandardPrior
+from cpcal_helpers.method.inference.moves import Straightening
+from cpcal_helpers.method.inference.priors import KernelPrior, Space, StandardPrior
 from cpcal_helpers.method.inference.smc import Sampler, sample
-from cpcal_helpers.method.inference.straightening import Straightening
 from cpcal_helpers.method.inference.target import Target
 from cpcal_helpers.method.models.fast import LinearModel
 

@@ -9,11 +9,11 @@ import pytest
 
 from cpcal_helpers import CpcalError
 from cpcal_helpers.common import versions
+from cpcal_helpers.common.versions import normalised
 from cpcal_helpers.crystal.materials import elasticity
 from cpcal_helpers.method.inference import moves
 from cpcal_helpers.reproduction import regression, stored
 from cpcal_helpers.reproduction.presets import SMOKE
-from cpcal_helpers.reproduction.source_digest import normalised
 from cpcal_helpers.reproduction.stored import PROVENANCE, Stored
 
 SOURCE = '''

@@ -2,15 +2,15 @@ import numpy as np
 import pytest
 import toy_runs as toy
 
+from cpcal_helpers.method.runs.dispatch import Workers
 from cpcal_helpers.method.runs.folder import RunFolder
-from cpcal_helpers.method.runs.local import InProcess
 from cpcal_helpers.method.runs.runner import Runner
 from cpcal_helpers.method.runs.store import RunStore
 from cpcal_helpers.method.runs.verification import CHECKED_RUNS
 
 
 def runner_in(folder):
-    return Runner(InProcess(), RunStore(folder))
+    return Runner(Workers(), RunStore(folder))
 
 
 def run(runner, model, *firsts):
@@ -19,8 +19,8 @@ def run(runner, model, *firsts):
 
 
 def tally(runner, model):
-    counts = runner.counts(model)
-    return counts.computed, counts.reused, counts.failed
+    counts = runner.counts[model.key]
+    return counts.computed, counts.reused, len(counts.failed)
 
 
 def test_each_point_is_solved_once_and_stored_results_equal_fresh_ones(tmp_path):
@@ -32,7 +32,7 @@ def test_each_point_is_solved_once_and_stored_results_equal_fresh_ones(tmp_path)
     assert np.array_equal(fresh[0], np.float32([4 / 3, 2 / 3]))
     assert np.array_equal(fresh[3], fresh[0])
     assert fresh[0].base is None
-    assert tally(first, model) == (3, 0, 1) and first.counts(model).seconds > 0
+    assert tally(first, model) == (3, 0, 1) and first.counts[model.key].seconds > 0
 
     second = runner_in(tmp_path)
     stored = run(second, model, 1, -1, 5, 1)
@@ -51,12 +51,12 @@ def test_a_result_that_is_not_finite_is_a_failure():
         def solve(self, values):
             return np.array([1.0, np.nan])
 
-    assert run(Runner(InProcess(), None), Overflowing(), 1) == [None]
+    assert run(Runner(Workers(), None), Overflowing(), 1) == [None]
 
 
 def test_points_must_be_finite():
     with pytest.raises(ValueError, match="finite points"):
-        run(Runner(InProcess(), None), toy.Toy(), np.nan)
+        run(Runner(Workers(), None), toy.Toy(), np.nan)
 
 
 def test_earlier_points_are_fixed_when_a_study_first_asks(tmp_path):
@@ -94,5 +94,5 @@ with RunFolder("out") as folder, open_workers(workers=2) as workers:
             verified = CHECKED_RUNS * (kills - 1)
             assert len(toy.notes(diary)) - verified - len(folder.store) <= 2 * kills
     with RunFolder(tmp_path / "out") as folder:
-        resumed = run(Runner(InProcess(), folder.store), toy.Toy(), *range(150))
-    assert np.array_equal(resumed, run(Runner(InProcess(), None), toy.Toy(), *range(150)))
+        resumed = run(Runner(Workers(), folder.store), toy.Toy(), *range(150))
+    assert np.array_equal(resumed, run(Runner(Workers(), None), toy.Toy(), *range(150)))

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import toy_runs as toy
 
+from cpcal_helpers.method.runs.dispatch import Workers
 from cpcal_helpers.method.runs.interface import Solver
-from cpcal_helpers.method.runs.local import InProcess
 from cpcal_helpers.method.runs.runner import Runner
 from cpcal_helpers.method.runs.store import RunStore
 
@@ -26,9 +26,9 @@ class Function(Solver):
 def resumed(folder, before, after):
     """Whether the runs of one function are reused for another, and the runs that deciding took."""
     for function in (before, after):
-        runner = Runner(InProcess(), RunStore(folder), progress=False)
+        runner = Runner(Workers(), RunStore(folder), progress=False)
         runner.run(model := Function(function), POINTS, select=toy.flat, label="")
-    return runner.counts(model).reused == len(POINTS), runner.verification_runs
+    return runner.counts[model.key].reused == len(POINTS), runner.verification_runs
 
 
 def curve(a, b, outputs=20):

@@ -93,15 +93,14 @@ def calibrate(
             problem = as_problem(study, stage_one)
             job = Job(problem, Settings.of(problem, model, seed, **sizes), two_stage=two_stage)
         with running(job.problem, workers, cluster, store or out, out, progress) as (runner, kept):
-            key = job.key(runner)
-            first, final = job.run(runner, key, progress=progress)
-            posterior = posterior_of(job, runner, key, first, final)
+            job.run(runner, progress=progress)
+            posterior = posterior_of(job)
             if stage_one is not None:
                 posterior = replace(posterior, stage_one=stage_one.samples)
             if out:
                 # The result of a model that has since changed is kept beside this one.
-                published = " ".join([key, *runner.later_series])
-                kept[-1].publish(published, writers(posterior, job, final))
+                published = " ".join([job.key, *runner.later_series])
+                kept[-1].publish(published, writers(posterior, job))
     _log_diagnostics(posterior)
     return posterior
 

@@ -1,10 +1,9 @@
 """One calibration of one problem, from its validated parts to its stages."""
 
 import logging
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -13,12 +12,12 @@ from cpcal_helpers.common.errors import AllFailedError, CpcalError, InputError
 from cpcal_helpers.method.calibration.posterior import Posterior
 from cpcal_helpers.method.calibration.settings import Settings
 from cpcal_helpers.method.inference import methods
+from cpcal_helpers.method.inference.adaptive import AdaptiveEmulator, usual_budget
 from cpcal_helpers.method.inference.forward import Forward
-from cpcal_helpers.method.inference.methods import Stage
 from cpcal_helpers.method.inference.model_error import has_model_errors, model_errors
-from cpcal_helpers.method.inference.priors import KernelDensityPrior
+from cpcal_helpers.method.inference.priors import KernelDensityPrior, KernelPrior
 from cpcal_helpers.method.inference.problem import Problem
-from cpcal_helpers.method.inference.score_priors import KernelPrior
+from cpcal_helpers.method.inference.smc import Stage
 from cpcal_helpers.method.inference.target import Target
 from cpcal_helpers.method.models.fast import FastModel
 from cpcal_helpers.method.models.model import Model
@@ -78,9 +77,11 @@ class Job:
             raise InputError("priors: there is nothing to calibrate; expected at least one")
         if settings.sampler.particles < (least := 2 * self.target.prior.dim):
             raise InputError(f"particles: expected at least {least}, two per parameter")
-        self._is_fast = isinstance(problem.model, FastModel)
-        if self._is_fast:
+        self._solver: Solver | None = None
+        if isinstance(problem.model, FastModel):
             methods.require_within_training(problem)
+        else:
+            self._solver = problem.model.solver(problem.model_names, problem.shapes)
         self.forwards: dict[str, Forward] = {}  # those in use: "fine", "training", "coarse 0"...
         self.realisations: Solver | None = None
 
@@ -93,12 +94,8 @@ class Job:
     @property
     def budget(self) -> int:
         """The emulator's runs of the fine model."""
-        return self.settings.budget(self.target.inputs, bool(self.low_fidelity), self.two_stage)
-
-    @cached_property
-    def _solver(self) -> Solver | None:
-        problem = self.problem
-        return None if self._is_fast else problem.model.solver(problem.model_names, problem.shapes)
+        usual = usual_budget(self.target.inputs, has_levels=bool(self.low_fidelity))
+        return self.settings.max_runs or usual * (2 if self.two_stage else 1)
 
     @property
     def solver_key(self) -> str:
@@ -118,69 +115,64 @@ class Job:
             repr(replace(self.settings, max_runs=None)),
         )
 
-    def key(self, runner: Runner) -> str:
-        """A hash of the content, and of the series of stored runs that the model reproduces."""
-        if self._solver is None:
-            return fingerprint(self.content().key, None)
-        series = runner.series(self._solver)
-        return fingerprint(self.content(series.partition(".")[0]).key, series)
-
-    def run(self, runner: Runner, key: str, *, progress: bool) -> tuple[Stage | None, Stage]:
-        """Stage one, if this job has to do it, and the final stage."""
+    def run(self, runner: Runner, *, progress: bool) -> None:
+        """Sets `key`, the stage `first` (None unless this job has to do it), and `final`."""
+        self.runner = runner
+        self._progress = progress
+        # Runs that an earlier release stored keep their key, and so does the job.
+        series = self._solver and runner.series(self._solver)
+        self.key = fingerprint(self.content((series or "").partition(".")[0]).key, series)
         try:
-            return self._stages(runner, lambda kind: self._method(kind, runner, key, progress))
+            self._run_stages()
         except AllFailedError as error:
             raise CpcalError(f"{error}. The last failure: {runner.last_failure}") from None
 
-    def _stages(
-        self, runner: Runner, method_of: Callable[[str], methods.Method]
-    ) -> tuple[Stage | None, Stage]:
+    def _run_stages(self) -> None:
         settings = self.settings
-        method = method_of(self.settings.model)
-        first = None
+        method_of = cache(self._method)
         if has_model_errors(self.problem):
             self._add_model_errors(
-                runner, method if settings.model == "emulated" else method_of("pilot")
+                method_of("emulated" if settings.model == "emulated" else "pilot")
             )
         target = self.target
+        self.first: Stage | None = None
         if self.first_target is not None:
             log.info(f"Stage one, by the {settings.first_model} model.")
-            same = settings.first_model == settings.model
-            first_method = method if same else method_of(settings.first_model)
-            first = first_method(self.first_target, settings.first_sampler)
-            draws = first.scores(settings.first_sampler.particles)[:, : target.inputs]
+            self.first = method_of(settings.first_model)(self.first_target, settings.first_sampler)
+            draws = self.first.scores(settings.first_sampler.particles)[:, : target.inputs]
             target = replace(target, prior=KernelPrior(draws, target.prior.dim))
         log.info(f"Fitting {len(target.likelihood.data)} data by the {settings.model} model.")
-        return first, method(target, settings.sampler)
+        self.final = method_of(settings.model)(target, settings.sampler)
 
-    def _add_model_errors(self, runner: Runner, emulated: methods.Method) -> None:
+    def _add_model_errors(self, emulator: methods.Method) -> None:
         """They are measured at one likely point, since all such points give nearly one curve."""
-        assert isinstance(emulated, methods.Emulated)
-        centre = emulated.locate(self.target) if self.target.inputs else np.empty(0)
-        cell, gain, self.realisations = model_errors(self.problem, centre, runner)
+        assert isinstance(emulator, AdaptiveEmulator)
+        centre = emulator.locate(self.target) if self.target.inputs else np.empty(0)
+        cell, gain, self.realisations = model_errors(self.problem, centre, self.runner)
         self.target = self.target.with_model_errors(cell, gain)
         self.first_target = self.first_target and self.first_target.with_model_errors(cell, gain)
 
-    def _method(self, kind: str, runner: Runner, key: str, progress: bool) -> methods.Method:
-        model = self.problem.model
-        settings = self.settings
+    def _method(self, kind: str) -> methods.Method:
+        problem = self.problem
         seed = self.settings.seed
 
         def forward(role: str, level: Model) -> Forward:
-            return self.forwards.setdefault(role, Forward(self.problem, level, runner))
+            return self.forwards.setdefault(role, Forward(problem, level, self.runner))
 
-        if self._is_fast:
-            return methods.Fast(self.problem, seed, progress=progress)
+        if self._solver is None:
+            linear = partial(methods.given_model, problem)
+            return methods.through_fast_model(linear, seed, self._progress)
         if kind == "direct":
-            return methods.Direct(forward("fine", model), seed, progress=progress)
+            return methods.Direct(forward("fine", problem.model), seed, progress=self._progress)
         if kind == "surrogate":
-            training = forward("training", model.for_training)
-            runs = methods.solved_design(training, settings.training_runs, seed)
-            regressor = published_regressor(**settings.network, seed=seed)
-            return methods.ThroughSurrogate(self.problem, runs, regressor, seed, progress=progress)
+            training = forward("training", problem.model.for_training)
+            runs = methods.solved_design(training, self.settings.training_runs, seed)
+            regressor = published_regressor(**self.settings.network, seed=seed)
+            linear = partial(methods.trained_surrogate, problem, runs, regressor)
+            return methods.through_fast_model(linear, seed, self._progress)
         levels = [forward(f"coarse {n}", level) for n, level in enumerate(self.low_fidelity)]
-        levels.append(forward("fine" if kind == "emulated" else kind, model))
-        return methods.Emulated(levels, self.budget, key, seed)
+        levels.append(forward("fine" if kind == "emulated" else kind, problem.model))
+        return AdaptiveEmulator(levels, budget=self.budget, key=self.key, seed=seed)
 
     def _first_target(self) -> Target:
         problem = self.problem

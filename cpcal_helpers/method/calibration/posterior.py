@@ -8,16 +8,21 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy.optimize import minimize
+from scipy.stats import gaussian_kde
 
+from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.common.errors import InputError
 from cpcal_helpers.method.diagnostics.findings import findings
-from cpcal_helpers.method.diagnostics.summary import summarise
 from cpcal_helpers.method.models.model import Model
 
 FORMAT_VERSION = 1
 # A spreadsheet would run text that starts so as a formula. An apostrophe before it prevents that.
 _FORMULA = r"(?!-?\d+$)'*[-=+@\t\r]"
+# The search for the mode starts from the best of so many draws.
+_STARTS = 200
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -120,3 +125,31 @@ def read_fit(path: Path) -> pd.DataFrame:
     table = pd.read_csv(path, dtype=text, keep_default_na=False, na_values=blanks)
     table.columns = table.columns.str.replace(rf"^'({_FORMULA})", r"\1", regex=True)
     return table.replace(rf"^'({_FORMULA})", r"\1", regex=True)
+
+
+def summarise(samples: pd.DataFrame) -> pd.DataFrame:
+    """The statistics of the published appendix, a row per parameter."""
+    low = samples.quantile(0.025)
+    high = samples.quantile(0.975)
+    columns = {
+        "map": joint_mode(samples.to_numpy()),
+        "median": samples.median(),
+        "mean": samples.mean(),
+        "sd": samples.std(),
+        "q2.5": low,
+        "q97.5": high,
+        "interval_length": high - low,
+    }
+    return pd.DataFrame(columns, index=samples.columns).rename_axis("parameter")
+
+
+def joint_mode(draws: Floats) -> Floats:
+    """The highest point of a Gaussian kernel density of (n, d) draws."""
+    centre = draws.mean(axis=0)
+    spread = draws.std(axis=0) + 1e-300
+    standard = (draws - centre) / spread
+    if np.linalg.matrix_rank(standard, tol=1e-6) < draws.shape[1]:  # too few differ for a density
+        return np.median(draws, axis=0)
+    density = gaussian_kde(standard.T)
+    start = standard[density(standard[:_STARTS].T).argmax()]
+    return centre + spread * minimize(lambda point: -density.logpdf(point)[0], start).x

@@ -7,8 +7,8 @@ import pandas as pd
 
 from cpcal_helpers.common.arrays import Floats, Integers
 from cpcal_helpers.method.inference.likelihood import Noise
-from cpcal_helpers.method.inference.methods import Stage
 from cpcal_helpers.method.inference.problem import FIT_COLUMNS, Problem
+from cpcal_helpers.method.inference.smc import Stage
 from cpcal_helpers.method.inference.target import Target
 from cpcal_helpers.method.models.fast import LinearModel
 

@@ -9,43 +9,52 @@ import numpy as np
 
 from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.common.versions import METHOD_VERSION, NUMERICS_VERSION
-from cpcal_helpers.method.calibration.assessment import assessed
 from cpcal_helpers.method.calibration.job import Job
 from cpcal_helpers.method.calibration.posterior import FORMAT_VERSION, Posterior, error_name
-from cpcal_helpers.method.calibration.predictive import PREDICTIVE_DRAWS, beside_data, columns_of
-from cpcal_helpers.method.inference.methods import Stage, least_particles
+from cpcal_helpers.method.calibration.predictive import (
+    PREDICTIVE_DRAWS,
+    Columns,
+    beside_data,
+    columns_of,
+    in_blocks,
+)
+from cpcal_helpers.method.diagnostics.findings import WARNINGS, findings
+from cpcal_helpers.method.diagnostics.labels import labels_of
+from cpcal_helpers.method.diagnostics.linearised import Linearised, interval_shares
+from cpcal_helpers.method.inference.methods import least_particles
 from cpcal_helpers.method.inference.observation import Observation
 from cpcal_helpers.method.inference.priors import Prior
 from cpcal_helpers.method.inference.problem import Problem
+from cpcal_helpers.method.inference.smc import Stage
 from cpcal_helpers.method.inference.target import unnamed
-from cpcal_helpers.method.models.fast import FittedEmulator, LinearModel
+from cpcal_helpers.method.models.fast import FastModel, LinearModel
 from cpcal_helpers.method.runs.content import fingerprint
-from cpcal_helpers.method.runs.runner import Runner
 
 LIBRARIES = ("cpcal", "numpy", "scipy", "numba", "scikit-learn", "smcpy")
 
 
-def posterior_of(
-    job: Job, runner: Runner, key: str, first: Stage | None, final: Stage
-) -> Posterior:
+def posterior_of(job: Job) -> Posterior:
     problem = job.problem
     target = job.target
-    settings = job.settings
-    scores = final.scores(settings.sampler.particles)
+    scores = job.final.scores(job.settings.sampler.particles)
     earlier = getattr(problem.priors, "draws", None)
-    if first and job.first_target:
-        draws = first.scores(settings.first_sampler.particles)
-        earlier = job.first_target.samples(draws)
+    if job.first and job.first_target:
+        earlier = job.first_target.samples(job.first.scores(job.settings.first_sampler.particles))
+    emulator = None
+    if job.settings.model == "emulated" and isinstance(job.final.predict, LinearModel):
+        places = problem.split(np.arange(len(problem.table)))
+        emulator = FastModel(problem.inputs, places, job.final.predict)
     some = np.resize(scores, (PREDICTIVE_DRAWS, scores.shape[1]))
-    columns = columns_of(final, some[: len(scores), : target.inputs])  # before the runs are counted
+    # A direct method solves here, before the runs are counted.
+    columns = columns_of(job.final, some[: len(scores), : target.inputs])
     posterior = Posterior(
         samples=target.samples(scores),
-        fit=beside_data(problem, target, columns, target.noise(some), settings.seed),
+        fit=beside_data(problem, target, columns, target.noise(some), job.settings.seed),
         stage_one=earlier,
-        run=_record(job, runner, key, first, final) | {"errors": _errors(job, scores)},
-        emulator=_emulator(problem, final) if settings.model == "emulated" else None,
+        run=_record(job) | {"errors": _errors(job, scores)},
+        emulator=emulator,
     )
-    return assessed(posterior, job, some[: len(scores)], columns)
+    return _assessed(posterior, job, some[: len(scores)], columns)
 
 
 def _errors(job: Job, scores: Floats) -> dict[str, list[float]]:
@@ -59,21 +68,13 @@ def _errors(job: Job, scores: Floats) -> dict[str, list[float]]:
     }
 
 
-def _emulator(problem: Problem, stage: Stage) -> FittedEmulator:
-    assert isinstance(stage.predict, LinearModel)
-    pairs = zip(problem.observations, problem.places, strict=True)
-    places = {observed.name: rows.reshape(observed.measured.shape) for observed, rows in pairs}
-    return FittedEmulator(stage.predict, problem.inputs, places)
-
-
-def _record(
-    job: Job, runner: Runner, key: str, first: Stage | None, final: Stage
-) -> dict[str, Any]:
+def _record(job: Job) -> dict[str, Any]:
     problem = job.problem
-    settings = job.settings
     sampler = job.settings.sampler
-    checks = [replace(c, name=f"stage one: {c.name}") for c in first.checks] if first else []
-    checks += final.checks
+    checks = (
+        [replace(c, name=f"stage one: {c.name}") for c in job.first.checks] if job.first else []
+    )
+    checks += job.final.checks
     passed = all(check.passed for check in checks)
     caveat = _caveat(job)
     facts = dict(problem.model.facts)
@@ -84,14 +85,14 @@ def _record(
         "trusted": None if passed and caveat else passed,
         "caveat": caveat,
         "checks": [asdict(check) for check in checks],
-        "model": settings.model,
+        "model": job.settings.model,
         "two_stage": job.two_stage,
-        "seed": settings.seed,
+        "seed": job.settings.seed,
         "particles": sampler.particles,
         "moves": sampler.moves,
         "target_ess": sampler.target_ess,
         "polish": sampler.final_rounds,
-        **_counts(job, runner),
+        **_counts(job),
         **facts,
         "priors": {
             name: {prior.kind: [float(f"{end:.15g}") for end in (prior.a, prior.b)]}
@@ -99,9 +100,9 @@ def _record(
         },
         "fixed": problem.numbers,
         "observations": {title: _noise_record(each, problem) for title, each in observed},
-        **_stage_record(final),
-        "stage_one": _stage_record(first) if first else None,
-        "study_key": key,
+        **_stage_record(job.final),
+        "stage_one": _stage_record(job.first) if job.first else None,
+        "study_key": job.key,
         "input_hashes": hashes | facts.get("input_hashes", {}),
         "versions": {"python": platform.python_version()}
         | {"numerics": NUMERICS_VERSION, "method": METHOD_VERSION}
@@ -109,23 +110,22 @@ def _record(
     }
 
 
-def _counts(job: Job, runner: Runner) -> dict[str, float]:
+def _counts(job: Job) -> dict[str, float]:
     """Two roles may have one solver, whose runs then count once."""
-    roles = {forward.solver.key: (role, forward) for role, forward in job.forwards.items()}
-    every = [(role, runner.counts(forward.solver)) for role, forward in roles.values()]
-    fine = [counts for role, counts in every if "coarse" not in role]
-    realisations = [runner.counts(job.realisations)] if job.realisations else []
-    every += [("realisations", counts) for counts in realisations]
-    coarse = [counts for role, counts in every if "coarse" in role]
+    roles = {forward.solver.key: role for role, forward in job.forwards.items()}
+    fine = [job.runner.counts[key] for key, role in roles.items() if "coarse" not in role]
+    coarse = [job.runner.counts[key] for key, role in roles.items() if "coarse" in role]
+    realisations = [job.runner.counts[job.realisations.key]] if job.realisations else []
+    every = fine + coarse + realisations
     return {
         "full_field_runs": sum(counts.computed for counts in fine),
         "sibling_runs": sum(counts.computed for counts in realisations),
         "coarse_runs": sum(counts.computed for counts in coarse),
-        "reused_runs": sum(counts.reused for _, counts in every),
+        "reused_runs": sum(counts.reused for counts in every),
         "reused_coarse_runs": sum(counts.reused for counts in coarse),
-        "verification_runs": runner.verification_runs,
-        "failed_runs": sum(counts.failed for _, counts in every),
-        "solver_seconds": round(sum(counts.seconds for _, counts in every), 2),
+        "verification_runs": job.runner.verification_runs,
+        "failed_runs": sum(len(counts.failed) for counts in every),
+        "solver_seconds": round(sum(counts.seconds for counts in every), 2),
     }
 
 
@@ -164,14 +164,45 @@ def _caveat(job: Job) -> str | None:
 
 
 def _stage_record(stage: Stage) -> dict[str, Any]:
+    names = ("phi", "mutation_ratio", "log_evidence", "evidence_error")
     steps = [
-        {
-            "phi": repeat.phi,
-            "mutation_ratio": repeat.mutation_ratio,
-            "log_evidence": repeat.log_evidence,
-        }
-        | {"evidence_error": repeat.evidence_error}
+        {name: getattr(repeat, name) for name in names}
         | {"best_log_likelihood": float(repeat.log_likelihood.max())}
         for repeat in stage.repeats
     ]
     return {"steps": steps, **stage.facts}
+
+
+def _assessed(posterior: Posterior, job: Job, scores: Floats, columns: Columns) -> Posterior:
+    """With the tests of adequacy. `columns` are the predictions at the (n, dim) `scores`."""
+    target = job.target
+    fit = posterior.fit
+    samples = posterior.samples.iloc[: len(scores), : target.inputs]
+    steps = np.linalg.svd(_centred(scores[:, : target.inputs]), full_matrices=False)[0].T
+    factors = np.vstack([steps * np.sqrt(len(scores)), _centred(samples.to_numpy()).T])
+    covariances = np.hstack([factors @ _centred(columns(block)) for block in in_blocks(len(fit))])
+    slopes, covariances = np.split(np.nan_to_num(covariances) / len(scores), [len(steps)])
+    noise = {name: np.sqrt(np.mean(np.square(size))) for name, size in target.noise(scores).items()}
+    linear = Linearised(
+        likelihood=target.likelihood,
+        residuals=np.nan_to_num(fit["measured"] - fit["predicted"]),
+        slopes=slopes,
+        noise=noise,
+    )
+
+    with_scores = samples.T.sub(samples.mean(), axis=0) @ scores[:, : target.inputs] / len(scores)
+    labels = labels_of(fit, posterior.run)
+    faults = labels.inadequacies(linear, job.problem.model)
+    found = findings(posterior.samples, fit, posterior.run)
+    record: dict[str, Any] = {
+        "adequate": not faults,
+        "warnings": faults + posterior.warnings + [f.text for f in found if f.kind in WARNINGS],
+        "interval_shares": interval_shares(target.likelihood, covariances, with_scores, noise),
+    }
+    fit, skill = labels.cross_validated(linear)
+    run = {"trusted": None, "adequate": None, "warnings": None, **posterior.run, **record, **skill}
+    return replace(posterior, fit=fit, run=run)
+
+
+def _centred(values: Floats) -> Floats:
+    return values - values.mean(axis=0)

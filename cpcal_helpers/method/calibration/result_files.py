@@ -5,31 +5,29 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.common.files import Writer
 from cpcal_helpers.method.calibration.job import Job
 from cpcal_helpers.method.calibration.posterior import Posterior, write_table
 from cpcal_helpers.method.calibration.predictive import pointwise
-from cpcal_helpers.method.inference.methods import Stage
 from cpcal_helpers.method.report.report import write_figures, write_report
 
 
-def writers(posterior: Posterior, job: Job, final: Stage) -> dict[str, Writer]:
+def writers(posterior: Posterior, job: Job) -> dict[str, Writer]:
     """The final files by name."""
-
-    def csv(table: pd.DataFrame) -> Writer:
-        return partial(write_table, table)
-
     record = json.dumps(posterior.run, indent=1, allow_nan=False) + "\n"
     plates = job.problem.model.plates()
     return {
-        "samples.csv": csv(posterior.samples),
-        "summary.csv": csv(posterior.summary.reset_index()),
-        "fit.csv": csv(posterior.fit),
-        **({} if posterior.stage_one is None else {"stage_one.csv": csv(posterior.stage_one)}),
-        "posterior.nc": lambda path: _write_netcdf(posterior, job, final, path),
+        "samples.csv": partial(write_table, posterior.samples),
+        "summary.csv": partial(write_table, posterior.summary.reset_index()),
+        "fit.csv": partial(write_table, posterior.fit),
+        **(
+            {}
+            if posterior.stage_one is None
+            else {"stage_one.csv": partial(write_table, posterior.stage_one)}
+        ),
+        "posterior.nc": lambda path: _write_netcdf(posterior, job, path),
         "figures": lambda path: write_figures(posterior, path, plates),
         "report.html": lambda path: write_report(
             posterior, path.with_name("figures"), path, plates
@@ -38,20 +36,20 @@ def writers(posterior: Posterior, job: Job, final: Stage) -> dict[str, Writer]:
     }
 
 
-def _write_netcdf(posterior: Posterior, job: Job, final: Stage, path: Path) -> None:
+def _write_netcdf(posterior: Posterior, job: Job, path: Path) -> None:
     """ArviZ's layout. Each independent run of the sampler is a chain, if they are equally long."""
     import h5netcdf
 
     count = len(posterior.samples)
-    repeats = final.repeats
+    repeats = job.final.repeats
     chains = 1 if count % len(repeats) else len(repeats)
     per_repeat = -(-count // len(repeats))
 
     def by_chain(values: Floats) -> Floats:
         return values[:count].reshape(chains, count // chains, *values.shape[1:])
 
-    draws = by_chain(final.scores(count))
-    log_likelihood, new = pointwise(job.target, final, draws, job.settings.seed)
+    draws = by_chain(job.final.scores(count))
+    log_likelihood, new = pointwise(job.target, job.final, draws, job.settings.seed)
     statistics = {
         "total_log_likelihood": np.concatenate(
             [run.log_likelihood[:per_repeat] for run in repeats]
@@ -71,12 +69,10 @@ def _write_netcdf(posterior: Posterior, job: Job, final: Stage, path: Path) -> N
     with h5netcdf.File(path, "w") as file:
         for title, arrays in groups.items():
             group = file.create_group(title)
-            shape = next(iter(arrays.values())).shape
-            axes = ("chain", "draw", "datum")[: len(shape)] if len(shape) > 1 else ("datum",)
-            group.dimensions = dict(zip(axes, shape, strict=True))
-            for axis, size in zip(axes[:2] if len(shape) > 1 else (), shape, strict=False):
-                group.create_variable(axis, (axis,), data=np.arange(size))
             for name, array in arrays.items():
+                axes = ("chain", "draw", "datum")[: array.ndim] if array.ndim > 1 else ("datum",)
                 group.create_variable(name, axes, data=array)
+            for axis in axes[:2] if len(axes) > 1 else ():
+                group.create_variable(axis, (axis,), data=np.arange(group.dimensions[axis].size))
         trusted = json.dumps(posterior.trusted)
         file["posterior"].attrs.update(inference_library="cpcal", trusted=trusted)

@@ -3,10 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from cpcal_helpers.common.errors import InputError, suggestion
+from cpcal_helpers.common.errors import one_of
 from cpcal_helpers.common.validation import validated
 from cpcal_helpers.method.calibration.options import CalibrationSection, require_seed
-from cpcal_helpers.method.inference.adaptive import usual_budget
 from cpcal_helpers.method.inference.problem import Problem
 from cpcal_helpers.method.inference.smc import Sampler
 from cpcal_helpers.method.models.fast import FastModel
@@ -36,8 +35,7 @@ class Settings:
 
     @classmethod
     def of(cls, problem: Problem, model: str, seed: int, **sizes: Any) -> "Settings":
-        if model not in _SAMPLERS:
-            raise InputError(f"model: '{model}' is not known; {suggestion(str(model), _SAMPLERS)}")
+        one_of("model", model, list(_SAMPLERS))
         require_seed(seed)
         chosen = validated(CalibrationSection, {**problem.settings, **_given(**sizes)})
         inputs = len(problem.inputs.names)
@@ -63,12 +61,6 @@ class Settings:
             network=network,
             max_runs=chosen.max_runs,
             seed=int(seed),
-        )
-
-    def budget(self, inputs: int, has_levels: bool, two_stage: bool) -> int:
-        """The emulator's runs of the fine model."""
-        return self.max_runs or usual_budget(inputs, has_levels=has_levels) * (
-            2 if two_stage else 1
         )
 
 

@@ -8,7 +8,7 @@ the rounds that are done.
 import logging
 from bisect import bisect
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,7 +19,7 @@ from cpcal_helpers.method.inference import convergence
 from cpcal_helpers.method.inference.convergence import Check, Comparison
 from cpcal_helpers.method.inference.design import spread_over
 from cpcal_helpers.method.inference.forward import Forward
-from cpcal_helpers.method.inference.smc import Draws, Sampler, sample, side_by_side
+from cpcal_helpers.method.inference.smc import Draws, Sampler, Stage, sample, side_by_side
 from cpcal_helpers.method.inference.target import Target
 from cpcal_helpers.method.models.emulator import Emulator, OutputGroup
 from cpcal_helpers.method.models.fast import LinearModel, Runs
@@ -44,16 +44,6 @@ _FOCUS_POINTS = 50
 _NEAR_POINTS = 3
 
 log = logging.getLogger("cpcal")
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Outcome:
-    """A posterior and the evidence for it. `fresh` is the last test on runs not yet fitted."""
-
-    repeats: list[Draws]
-    model: LinearModel
-    checks: list[Check]
-    fresh: Comparison
 
 
 class AdaptiveEmulator:
@@ -92,7 +82,7 @@ class AdaptiveEmulator:
             notes.write("round", self._state(draws))
         return draws.scores[draws.log_likelihood.argmax(), : target.inputs]
 
-    def posterior(self, target: Target, sampler: Sampler) -> Outcome:
+    def __call__(self, target: Target, sampler: Sampler) -> Stage:
         """Add runs until all checks pass or the budget is spent."""
         batch = _batch(target)
         needed = batch * 3 // 4  # A last round of fewer runs could confirm nothing.
@@ -109,10 +99,9 @@ class AdaptiveEmulator:
 
             if not checks[0].passed:
                 self._divide()
-            old_model = model
+            old = target.through(model)
             old_draws = draws
             model, draws = self._refitted(target, draws)
-            old = target.through(old_model)
             new = target.through(model)
             samples = [
                 (old_draws.scores, new(old_draws.scores) - old_draws.log_likelihood),
@@ -132,7 +121,7 @@ class AdaptiveEmulator:
                 repeats = self._repeats(target, model, sampler, notes, persist=has_passed)
                 checks.append(convergence.repeats_agree([each.scores for each in repeats]))
                 checks.append(self._failures())
-                return Outcome(repeats=repeats, model=model, checks=checks, fresh=fresh)
+                return Stage(repeats=repeats, predict=model, checks=checks, facts=fresh.facts)
 
     def _start(self, target: Target) -> bool:
         """Cover the prior with runs of the cheapest model. False if that was done before."""
@@ -161,9 +150,8 @@ class AdaptiveEmulator:
         if explore:
             count = _batch(target) * min(len(self._levels), 2)
             for _ in range(EXPLORING_ROUNDS):
-                self._run(
-                    0, self._gaps(target, draws, self._runs[0].scores, count), "Initial design"
-                )
+                points = self._gaps(target, draws, self._runs[0].scores, count)
+                self._run(0, points, "Initial design")
                 model, draws = self._refitted(target, draws)
             self._narrow(draws.scores[:_NEAR_POINTS, : target.inputs])
         return model, draws

@@ -44,8 +44,9 @@ class Comparison:
     emulated: Floats
 
     @property
-    def error(self) -> Floats:
-        return self.emulated - self.solved
+    def facts(self) -> dict[str, object]:
+        names = ("solved", "emulated", "allowed")
+        return {"fresh_runs": {name: getattr(self, name).tolist() for name in names}}
 
     @property
     def allowed(self) -> Floats:
@@ -74,7 +75,7 @@ def fitted_runs_confirm(comparison: Comparison, *, advised: int) -> Check:
 def _agreement(comparison: Comparison, runs: str) -> tuple[bool, str]:
     if not len(comparison.solved):
         return False, f"There are no {runs}."
-    error = np.abs(comparison.error)
+    error = np.abs(comparison.emulated - comparison.solved)
     allowed = comparison.allowed
     worst = (error / allowed).argmax()
     return bool(error[worst] <= allowed[worst]), (

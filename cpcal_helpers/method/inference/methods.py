@@ -1,8 +1,8 @@
 """The ways to evaluate the likelihood. Each turns a target into a stage's result."""
 
 import logging
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,10 @@ from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.common.errors import InputError
 from cpcal_helpers.common.progress import progress_bar
 from cpcal_helpers.method.inference import convergence
-from cpcal_helpers.method.inference.adaptive import AdaptiveEmulator
-from cpcal_helpers.method.inference.convergence import Check
 from cpcal_helpers.method.inference.forward import Forward
+from cpcal_helpers.method.inference.priors import KernelPrior
 from cpcal_helpers.method.inference.problem import Problem
-from cpcal_helpers.method.inference.score_priors import KernelPrior
-from cpcal_helpers.method.inference.smc import Draws, Sampler, sample
+from cpcal_helpers.method.inference.smc import Draws, Sampler, Stage, sample
 from cpcal_helpers.method.inference.target import Target
 from cpcal_helpers.method.models.fast import LinearModel
 from cpcal_helpers.method.models.surrogate import Surrogate, TrainingRuns
@@ -31,27 +29,6 @@ PARTICLES_PER_PARAMETER_IN_STAGE_TWO = 200
 _NEAR_DRAWS = 12  # from stage one, for which the model of stage two is made
 
 log = logging.getLogger("cpcal")
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Stage:
-    """What a method found.
-
-    Attributes:
-        repeats: independent runs of the sampler.
-        predict: from the model's scores to its outputs, by the method's own model.
-        facts: figures for the record.
-    """
-
-    repeats: list[Draws]
-    predict: Callable[[Floats], Floats]
-    checks: list[Check]
-    facts: dict[str, Any] = field(default_factory=dict)
-
-    def scores(self, count: int) -> Floats:
-        """So many draws, taken evenly from the repeats in turn."""
-        each = -(-count // len(self.repeats))
-        return np.vstack([repeat.scores[:each] for repeat in self.repeats])[:count]
 
 
 Method = Callable[[Target, Sampler], Stage]
@@ -95,9 +72,9 @@ class Direct:
             _sample_with_bar(log_likelihood, target, sampler, self._rng, self._progress)
             for _ in range(count)
         ]
-        counts = self._forward.runner.counts(self._forward.solver)
+        counts = self._forward.runner.counts[self._forward.solver.key]
         checks = [
-            convergence.few_failures(counts.failed, counts.computed + counts.reused),
+            convergence.few_failures(len(counts.failed), counts.computed + counts.reused),
             convergence.particles_moved(min(each.mutation_ratio[-1] for each in repeats)),
         ]
         if count > 1:
@@ -105,66 +82,41 @@ class Direct:
         return Stage(repeats=repeats, predict=predict, checks=checks)
 
 
-class Emulated:
-    """The adaptive emulator, checked against the model."""
+def through_fast_model(
+    linear: Callable[[Target], tuple[LinearModel, Mapping[str, Any]]], seed: int, progress: bool
+) -> Method:
+    """`linear` gives the model of a target's data, and the facts for the record."""
+    rng = np.random.default_rng([seed, 1])
 
-    def __init__(self, levels: list[Forward], budget: int, key: str, seed: int) -> None:
-        self._emulator = AdaptiveEmulator(levels, budget=budget, key=key, seed=seed)
-        self.locate = self._emulator.locate
-
-    def __call__(self, target: Target, sampler: Sampler) -> Stage:
-        outcome = self._emulator.posterior(target, sampler)
-        names = ("solved", "emulated", "allowed")
-        facts = {"fresh_runs": {name: getattr(outcome.fresh, name).tolist() for name in names}}
-        return Stage(
-            repeats=outcome.repeats, predict=outcome.model, checks=outcome.checks, facts=facts
-        )
-
-
-class Fast:
-    """A problem whose own model is a `FastModel`, such as a surrogate."""
-
-    def __init__(self, problem: Problem, seed: int, *, progress: bool) -> None:
-        self.problem = problem
-        self._progress = progress
-        self._rng = np.random.default_rng([seed, 1])
-
-    def __call__(self, target: Target, sampler: Sampler) -> Stage:
-        linear, facts = self._linear(target)
-        draws = _sample_with_bar(target.through(linear), target, sampler, self._rng, self._progress)
+    def stage(target: Target, sampler: Sampler) -> Stage:
+        model, facts = linear(target)
+        draws = _sample_with_bar(target.through(model), target, sampler, rng, progress)
         checks = [convergence.particles_moved(draws.mutation_ratio[-1])]
         if figures := facts.get("surrogate"):
             log.info(f"The surrogate is off by {figures['test_rmse']:.3g} (rms) on its test runs.")
             checks.insert(0, convergence.few_failures(figures["failed_runs"], figures["runs"]))
-        return Stage(repeats=[draws], predict=linear, checks=checks, facts=facts)
+        return Stage(repeats=[draws], predict=model, checks=checks, facts=dict(facts))
 
-    def _linear(self, target: Target) -> tuple[LinearModel, dict[str, Any]]:
-        """The model of the problem's data, and the facts for the record."""
-        problem = self.problem
-        model = self.problem.model
-        columns = problem.flattened(model.places).astype(int)
-        return model.over(problem.inputs, problem.numbers).take(columns), dict(model.facts)
+    return stage
 
 
-class ThroughSurrogate(Fast):
-    """The same with a surrogate that is trained here, on the data that a target uses."""
+def given_model(problem: Problem, target: Target) -> tuple[LinearModel, Mapping[str, Any]]:
+    """For a problem whose model is a `FastModel`."""
+    columns = problem.flattened(problem.model.places).astype(int)
+    return problem.model.over(problem.inputs, problem.numbers).take(columns), problem.model.facts
 
-    def __init__(
-        self, problem: Problem, runs: TrainingRuns, regressor: Any, seed: int, *, progress: bool
-    ) -> None:
-        super().__init__(problem, seed, progress=progress)
-        self._runs = runs
-        self._regressor = regressor
 
-    def _linear(self, target: Target) -> tuple[LinearModel, dict[str, Any]]:
-        used = np.sort(np.concatenate([source.members for source in target.likelihood.sources]))
-        data = np.empty((len(self._runs.values), len(target.likelihood.data)))
-        for each, places in zip(self.problem.observations, self.problem.places, strict=True):
-            data[:, places] = self._runs.outputs[each.name].reshape(len(data), -1)
-        surrogate = Surrogate(self._regressor, replace(self._runs, outputs={"": data[:, used]}))
-        # Data that the target ignores may take any column.
-        columns = np.minimum(used.searchsorted(range(data.shape[1])), len(used) - 1)
-        return surrogate.linear.take(columns), dict(surrogate.facts)
+def trained_surrogate(
+    problem: Problem, runs: TrainingRuns, regressor: Any, target: Target
+) -> tuple[LinearModel, Mapping[str, Any]]:
+    """It learns only the data that the target uses. The others may take any column."""
+    used = np.sort(np.concatenate([source.members for source in target.likelihood.sources]))
+    data = np.empty((len(runs.values), len(target.likelihood.data)))
+    for observation, places in zip(problem.observations, problem.places, strict=True):
+        data[:, places] = runs.outputs[observation.name].reshape(len(data), -1)
+    surrogate = Surrogate(regressor, replace(runs, outputs={"": data[:, used]}))
+    columns = np.minimum(used.searchsorted(range(data.shape[1])), len(used) - 1)
+    return surrogate.linear.take(columns), surrogate.facts
 
 
 def require_within_training(problem: Problem) -> None:
@@ -187,12 +139,7 @@ def solved_design(forward: Forward, count: int, seed: int) -> TrainingRuns:
     scores = space.latin_hypercube(count, np.random.default_rng(seed))
     data = forward(scores, "Training runs")
     return TrainingRuns(
-        {name: prior.distribution for name, prior in space.priors.items()},
-        pd.DataFrame(space.values(scores)),
-        {
-            each.name: data[:, places].reshape(count, *each.measured.shape)
-            for each, places in zip(problem.observations, problem.places, strict=True)
-        },
+        space.distributions, pd.DataFrame(space.values(scores)), problem.split(data)
     )
 
 

@@ -13,8 +13,13 @@ from cpcal_helpers.common.arrays import Floats, Integers
 from cpcal_helpers.common.errors import InputError, suggestion
 from cpcal_helpers.method.inference.likelihood import Likelihood, Shared, Source
 from cpcal_helpers.method.inference.observation import Observation, require_name
-from cpcal_helpers.method.inference.priors import KernelDensityPrior, Prior, Space
-from cpcal_helpers.method.inference.score_priors import KernelPrior, StandardPrior
+from cpcal_helpers.method.inference.priors import (
+    KernelDensityPrior,
+    KernelPrior,
+    Prior,
+    Space,
+    StandardPrior,
+)
 from cpcal_helpers.method.inference.target import Target, unnamed
 from cpcal_helpers.method.models.function import FunctionModel
 from cpcal_helpers.method.models.model import Model, Outputs, checked
@@ -151,6 +156,13 @@ class Problem:
         """(data,): a model's outputs in the order of `table`."""
         flat = checked(outputs, self.shapes)
         return np.concatenate([flat[each.name] for each in self.observations])[self.order]
+
+    def split(self, data: Any) -> dict[str, Any]:
+        """The reverse: (..., data) as an array (..., shape) for each output."""
+        return {
+            observed.name: data[..., rows.reshape(observed.measured.shape)]
+            for observed, rows in zip(self.observations, self.places, strict=True)
+        }
 
     @cached_property
     def places(self) -> list[Integers]:

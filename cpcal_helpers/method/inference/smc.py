@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,9 @@ from smcpy.resampler_rngs import stratified
 
 from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.common.errors import AllFailedError
+from cpcal_helpers.method.inference.convergence import Check
 from cpcal_helpers.method.inference.moves import MixtureMCMC
-from cpcal_helpers.method.inference.score_priors import StandardPrior
+from cpcal_helpers.method.inference.priors import StandardPrior
 
 LogLikelihood = Callable[[Floats], Floats]  # (n, d) scores → (n,)
 
@@ -70,6 +71,27 @@ class Draws:
     @classmethod
     def of(cls, record: dict[str, Any]) -> "Draws":
         return replace(cls(**record), tempered=dict(record["tempered"]))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Stage:
+    """What a method found.
+
+    Attributes:
+        repeats: independent runs of the sampler.
+        predict: from the model's scores to its outputs, by the method's own model.
+        facts: figures for the record.
+    """
+
+    repeats: list[Draws]
+    predict: Callable[[Floats], Floats]
+    checks: list[Check]
+    facts: dict[str, Any] = field(default_factory=dict)
+
+    def scores(self, count: int) -> Floats:
+        """So many draws, taken evenly from the repeats in turn."""
+        each = -(-count // len(self.repeats))
+        return np.vstack([repeat.scores[:each] for repeat in self.repeats])[:count]
 
 
 class _Tempering(AdaptiveSampler):

@@ -8,8 +8,7 @@ import pandas as pd
 
 from cpcal_helpers.common.arrays import Floats, Integers
 from cpcal_helpers.method.inference.likelihood import Likelihood, Noise, Shared
-from cpcal_helpers.method.inference.priors import Space
-from cpcal_helpers.method.inference.score_priors import StandardPrior
+from cpcal_helpers.method.inference.priors import Space, StandardPrior
 from cpcal_helpers.method.models.fast import LinearModel
 
 

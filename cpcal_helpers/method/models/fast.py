@@ -1,6 +1,5 @@
 """Models that predict for thousands of particles at once: a surrogate, or a fitted emulator."""
 
-from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -63,15 +62,18 @@ class FastModel(FunctionModel):
         places: for each output, an array of its shape with places among the linear model's.
     """
 
-    def __init__(self, space: Space, places: Mapping[str, Integers]) -> None:
+    def __init__(
+        self, space: Space, places: Mapping[str, Integers], linear: LinearModel | None = None
+    ) -> None:
         super().__init__(self._predict)
         self.space = space
         self.places = places
         self.parameters = space.names
+        if linear is not None:  # A subclass may fit it on first use.
+            self.linear = linear
 
-    @property
-    @abstractmethod
-    def linear(self) -> LinearModel: ...
+    def content(self) -> Any:
+        return self.linear, list(self.space.priors.items()), dict(self.places)
 
     def frozen(self) -> "FastModel":
         return self
@@ -100,18 +102,3 @@ class FastModel(FunctionModel):
         scores = self.space.scores(values)
         weights = self.linear.weights(np.nan_to_num(scores, posinf=8.0, neginf=-8.0))
         return np.where(np.isnan(scores).any(axis=1, keepdims=True), np.nan, weights)
-
-
-class FittedEmulator(FastModel):
-    """The emulator that a calibration ended with. It was checked near that posterior alone."""
-
-    def __init__(self, linear: LinearModel, space: Space, places: Mapping[str, Integers]) -> None:
-        super().__init__(space, places)
-        self._linear = linear
-
-    @property
-    def linear(self) -> LinearModel:
-        return self._linear
-
-    def content(self) -> Any:
-        return self._linear, list(self.space.priors.items()), dict(self.places)

@@ -173,7 +173,7 @@ class Surrogate(FastModel):
         return clone(self.regressor).fit(*self.runs.train)
 
     @cached_property
-    def linear(self) -> LinearModel:
+    def linear(self) -> LinearModel:  # type: ignore[override]
         """Where outputs are combinations of a few components, the likelihood needs only those."""
         regressor = self.fitted
         width = self.runs.train[1].shape[1]

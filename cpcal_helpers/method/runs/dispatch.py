@@ -15,7 +15,7 @@ from typing import Any
 import cloudpickle
 
 from cpcal_helpers.common.errors import CpcalError
-from cpcal_helpers.method.runs.task import Done, NeedsShared, R, Request, S, T
+from cpcal_helpers.method.runs.task import Done, NeedsShared, R, Request, S, T, call_on_one_thread
 
 _DEATHS_PER_TASK = 3  # Once is an accident and twice may be; then the task itself is the cause.
 _ROLL_CALL_SECONDS = 0.2  # How soon an engine that joins gets work.
@@ -27,7 +27,25 @@ class WorkerDiedError(Exception):
     """A worker ended before it answered. The message says which, and how if known."""
 
 
-class Pool(ABC):
+class Workers:
+    """Computes `count` tasks side by side, one thread to each. This class uses its own process."""
+
+    count = 1
+
+    def map(
+        self, function: Callable[[S, T], R], shared: S, tasks: Sequence[T]
+    ) -> Iterator[tuple[int, R]]:
+        """Yield `(index, function(shared, tasks[index]))` as each task finishes.
+
+        `function` must be importable. `shared` goes to each worker once, also over many calls;
+        it is recognised by its pickle. The task of a worker that dies is run again. An exception
+        in a task is raised here, once the tasks under way have been yielded.
+        """
+        for index, task in enumerate(tasks):
+            yield index, call_on_one_thread(function, shared, task)
+
+
+class Pool(Workers, ABC):
     """Workers in other processes. A backend says who is there and carries bytes to and fro."""
 
     @abstractmethod
@@ -41,7 +59,6 @@ class Pool(ABC):
     def map(
         self, function: Callable[[S, T], R], shared: S, tasks: Sequence[T]
     ) -> Iterator[tuple[int, R]]:
-        """See `Workers.map`."""
         if len(tasks):
             yield from _Batch(self, function, shared, tasks).results()
 

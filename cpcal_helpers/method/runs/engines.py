@@ -42,7 +42,7 @@ class EnginePool(Pool):
         self._pinged_at = 0.0
 
     @property
-    def count(self) -> int:
+    def count(self) -> int:  # type: ignore[override]
         return len(self._client.ids[: self._limit])
 
     def roll_call(self) -> Sequence[int]:

@@ -9,7 +9,7 @@ import pickle
 import signal
 import subprocess
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from queue import SimpleQueue
@@ -17,21 +17,9 @@ from threading import Thread
 from typing import BinaryIO
 
 from cpcal_helpers.method.runs.dispatch import Pool, WorkerDiedError
-from cpcal_helpers.method.runs.task import R, S, T, answer, call_on_one_thread, worker_environment
+from cpcal_helpers.method.runs.task import answer, worker_environment
 
 _READY = b"cpcal worker ready\n"
-
-
-class InProcess:
-    """The one worker that is this process."""
-
-    count = 1
-
-    def map(
-        self, function: Callable[[S, T], R], shared: S, tasks: Sequence[T]
-    ) -> Iterator[tuple[int, R]]:
-        for index, task in enumerate(tasks):
-            yield index, call_on_one_thread(function, shared, task)
 
 
 class LocalPool(Pool):

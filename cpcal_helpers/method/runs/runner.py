@@ -11,10 +11,10 @@ import numpy as np
 from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.common.errors import ConvergenceError, CpcalError
 from cpcal_helpers.common.progress import progress_bar
+from cpcal_helpers.method.runs.dispatch import Workers
 from cpcal_helpers.method.runs.interface import Solver
 from cpcal_helpers.method.runs.store import Run, RunStore, point_key
 from cpcal_helpers.method.runs.verification import is_reproduced
-from cpcal_helpers.method.runs.workers import Workers
 
 _WORTH_A_SYNC = 0.1  # seconds. Quicker solves would wait on the disk, and are synced by the batch.
 _MOST_SERIES = 4  # that are tried for one model, at up to three runs each
@@ -22,23 +22,15 @@ _MOST_SERIES = 4  # that are tried for one model, at up to three runs each
 log = logging.getLogger("cpcal")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Counts:
     """What one Runner has done for one model."""
 
-    computed: int  # solves that it ran, failed ones too
-    reused: int  # distinct runs that it found in the store and did not compute
-    failed: int  # distinct runs without a result, whether computed or reused
-    seconds: float  # the time of the computed solves, summed over workers
-
-
-@dataclass
-class _Tally:
-    computed: int = 0
-    reused: int = 0
-    seconds: float = 0.0
+    computed: int = 0  # solves that it ran, failed ones too
+    reused: int = 0  # distinct runs that it found in the store and did not compute
+    seconds: float = 0.0  # the time of the computed solves, summed over workers
     seen: set[bytes] = field(default_factory=set)
-    failed: set[bytes] = field(default_factory=set)
+    failed: set[bytes] = field(default_factory=set)  # whether computed or reused
 
     def add(self, key: bytes, run: Run, *, computed: bool) -> None:
         if computed:
@@ -62,7 +54,7 @@ class Runner:
         self.workers = workers
         self.store = store
         self._progress = progress
-        self._tallies: dict[str, _Tally] = defaultdict(_Tally)
+        self.counts: dict[str, Counts] = defaultdict(Counts)  # by the models' keys
         self._series: dict[str, str] = {}
         self.last_failure = ""
         self.verification_runs = 0
@@ -123,11 +115,6 @@ class Runner:
             )
         return None
 
-    def counts(self, model: Solver) -> Counts:
-        """The work for `model` over this Runner's lifetime."""
-        tally = self._tallies[model.key]
-        return Counts(tally.computed, tally.reused, len(tally.failed), tally.seconds)
-
     def earlier_points(self, model: Solver, study_key: str) -> Floats:
         """Sorted points (n, d) of the successful runs that this study found in the store.
 
@@ -143,7 +130,7 @@ class Runner:
     ) -> Iterator[tuple[bytes, Run]]:
         """The run at every point: stored ones first, then the others as they finish."""
         series = self.series(model)
-        tally = self._tallies[model.key]
+        tally = self.counts[model.key]
         missing = []
         for key, point in points.items():
             run = None if self.store is None else self.store.load(series, point)

@@ -1,35 +1,17 @@
 """One interface to local processes, MPI engines and a running cluster."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from numbers import Integral
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 
 from cpcal_helpers.common.errors import InputError
-from cpcal_helpers.method.runs.local import InProcess, LocalPool
-from cpcal_helpers.method.runs.task import R, S, T
+from cpcal_helpers.method.runs.dispatch import Workers
+from cpcal_helpers.method.runs.local import LocalPool
 
 if TYPE_CHECKING:
     import ipyparallel
-
-
-class Workers(Protocol):
-    """Something that computes tasks side by side, one thread to each."""
-
-    @property
-    def count(self) -> int:
-        """How many tasks can run at once."""
-
-    def map(
-        self, function: Callable[[S, T], R], shared: S, tasks: Sequence[T]
-    ) -> Iterator[tuple[int, R]]:
-        """Yield `(index, function(shared, tasks[index]))` as each task finishes.
-
-        `function` must be importable. `shared` goes to each worker once, also over many calls;
-        it is recognised by its pickle. The task of a worker that dies is run again. An exception
-        in a task is raised here, once the tasks under way have been yielded.
-        """
 
 
 @contextmanager
@@ -48,7 +30,7 @@ def open_workers(
     if cluster is None:
         count = workers or usable_cores()
         if count == 1:
-            yield InProcess()
+            yield Workers()
         else:
             with closing(LocalPool(count)) as processes:
                 yield processes
