@@ -187,3 +187,18 @@ def test_arviz_cross_validates_as_the_closed_form_does(tmp_path, model, offset):
     np.testing.assert_allclose(arviz.loo(data, pointwise=True).loo_i, exact, atol=0.1)
     assert arviz.plot_ppc(data, num_pp_samples=5, backend="matplotlib").lines
     assert data.sample_stats["total_log_likelihood"].shape == data.posterior["a"].shape
+
+
+@on_linux
+def test_a_disk_that_fills_within_the_netcdf_file_gets_one_line(tmp_path):
+    code = """
+import sys, numpy as np
+from scipy import stats
+from cpcal_helpers import Observation, Problem, calibrate
+seen = [Observation("y", np.ones(200), sigma=0.1)]
+problem = Problem(lambda v: {"y": np.full(200, v["a"])}, seen, {"a": stats.norm()})
+calibrate(problem, sys.argv[1], particles=2000, workers=1)
+"""
+    done = python(limited("FSIZE", 2 * 10**6, 2 * 10**6) + code, tmp_path)
+    assert done.returncode == 1
+    assert "posterior.nc: cannot write, the disk is full" in done.stderr.splitlines()[-1]

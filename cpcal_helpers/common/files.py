@@ -98,19 +98,15 @@ def explaining_write_errors(path: Path) -> Iterator[None]:
     """Turn the system's refusal to write `path` into an error that names it and the remedy."""
     try:
         yield
-    except (OSError, RuntimeError) as error:
-        code = getattr(error, "errno", None)
-        # HDF5 reports a full disk only in the text of a RuntimeError.
-        if code in _NO_ROOM or os.strerror(errno.ENOSPC) in str(error):
+    except OSError as error:
+        cause = error.strerror or error
+        if error.errno in _NO_ROOM:
             raise CpcalError(
                 f"{path}: cannot write, the disk is full or a quota is reached "
-                f"({os.strerror(code or errno.ENOSPC)}). What was saved before is kept. "
+                f"({cause}). What was saved before is kept. "
                 "Free some space and run the same command again."
             ) from error
-        if not isinstance(error, OSError):
-            raise
-        cause = error.strerror or error
-        if code in _BAD_PLACE:
+        if error.errno in _BAD_PLACE:
             raise InputError(
                 f"{path}: cannot write ({cause}); expected a place that you may write to"
             ) from error
