@@ -156,7 +156,8 @@ class Content:
         named = None  # the value that the last instruction loaded by name
         for instruction in _instructions(code):
             name = instruction.argval
-            yield instruction.opname, None if instruction.opcode in _OPCODES_OF_LOCALS else name
+            if instruction.opcode not in _OPCODES_OF_LOCALS:
+                yield instruction.opname, name
             if instruction.opname == "LOAD_DEREF":
                 named = closure.get(name)
             elif instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
@@ -165,7 +166,8 @@ class Content:
                 named = None if is_library(named.__name__) else vars(named).get(name)
             else:
                 named = None
-            yield named
+            if named is not None:
+                yield named
 
 
 def _state(thing: Any) -> Iterator[Any]:
