@@ -72,7 +72,7 @@ def draws_for(given: Problem | Study, posterior: Posterior) -> tuple[pd.DataFram
     stated = {name: fixed[name] for name in names if name in fixed}
     warnings = [*_other_crystals(crystals, posterior.run)]
     warnings += _changes(stated, drawn, posterior.run["fixed"])
-    for name in posterior.run["fixed"].keys() - known:
+    for name in sorted(posterior.run["fixed"].keys() - known):
         warnings.append(f"`{name}` was in the model that was calibrated, but is not in this one.")
     return samples[drawn], warnings
 
