@@ -79,11 +79,11 @@ def test_two_outputs_of_any_model_can_disagree():
 
 
 def test_a_bound_and_an_open_parameter_are_warnings_and_no_misfit():
-    priors = PRIORS | {"b": stats.uniform(1, 1), "unfelt": stats.uniform(0, 1)}
+    priors = PRIORS | {"b": stats.uniform(1, 1), "unused": stats.uniform(0, 1)}
     posterior = calibrate(Problem(line, [Observation("y", noisy(1 + X), 0.02)], priors), **QUICK)
     assert posterior.adequate
     assert "`b` presses against the lower bound" in posterior.warnings[0]
-    assert "say little about `unfelt`" in posterior.warnings[1]
+    assert "say little about `unused`" in posterior.warnings[1]
 
 
 def test_a_grain_left_out_is_predicted_as_by_a_calibration_without_it(tmp_path):

@@ -184,7 +184,9 @@ def test_runs_without_an_answer_are_counted(model, how):
 
     posterior = calibrate(problem_of(partial), model=model, particles=100, moves=2, **QUIET)
     assert posterior.run["failed_runs"] > 0
-    assert posterior.trusted is False or model == "direct"
+    (check,) = (check for check in posterior.run["checks"] if check["name"] == "failed solves")
+    assert check["evidence"].startswith(f"{posterior.run['failed_runs']} of ")
+    assert (check["passed"], posterior.trusted) == (False, False)
     assert posterior.samples["a"].max() < 2
 
 

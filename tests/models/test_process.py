@@ -11,16 +11,16 @@ from cpcal_helpers.method.models.gaussian_process import Process
 def test_likelihood_slopes_and_predictions_are_scikit_learns(seed, is_gaussian):
     rng = np.random.default_rng(seed)
     inputs, new = rng.normal(size=(40, 3)), rng.normal(0, 30 ** rng.random((600, 1)), (600, 3))
-    outputs, slack = np.sin(inputs @ rng.normal(size=(3, 4))), rng.uniform(0, 0.01, 40)
+    outputs, nugget = np.sin(inputs @ rng.normal(size=(3, 4))), rng.uniform(0, 0.01, 40)
     signal, noise, *lengths = sizes = np.array([3, 1e-3, *rng.uniform(0.5, 3, 3)])
-    process = Process(inputs, outputs, slack)
+    process = Process(inputs, outputs, nugget)
     process.solve(np.log(sizes), is_gaussian)
 
     centred = outputs - outputs.mean(axis=0)
     size = np.sqrt(np.square(centred).sum(axis=1).mean())
     shape = RBF(lengths) if is_gaussian else Matern(lengths, nu=2.5)
     kernel = ConstantKernel(signal) * shape + WhiteKernel(noise)
-    theirs = GaussianProcessRegressor(kernel, alpha=(slack / size) ** 2, optimizer=None)
+    theirs = GaussianProcessRegressor(kernel, alpha=(nugget / size) ** 2, optimizer=None)
     theirs.fit(inputs, 2 * centred / size)
     np.testing.assert_allclose(
         process.weights(new) @ process.basis, theirs.predict(new) * size / 2, atol=1e-8

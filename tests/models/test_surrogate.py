@@ -2,10 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from sklearn.linear_model import Ridge
 
 from cpcal_helpers import Surrogate, TrainingRuns
 from cpcal_helpers.method.models.surrogate import described, published_regressor
-from cpcal_helpers.method.runs import content
 from cpcal_helpers.method.runs.content import Content
 
 
@@ -38,11 +38,10 @@ def test_one_more_run_does_not_spoil_the_surrogate():
     assert odd < 1.5 * even
 
 
-def test_a_key_holds_an_estimators_settings_and_not_its_version(monkeypatch):
+def test_a_key_holds_an_estimators_settings_and_not_its_defaults():
     def key(**settings):
         return Content(described(published_regressor(**settings))).key
 
     usual = key()
     assert len({usual, key(alpha=0.2), key(layers=(5,)), key(seed=1)}) == 4
-    monkeypatch.setattr(content, "_installed_version", lambda _: "another")
-    assert key() == usual
+    assert described(Ridge(alpha=2.0, fit_intercept=True)) == ("Ridge", [("alpha", 2.0)])

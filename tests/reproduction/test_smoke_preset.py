@@ -56,7 +56,9 @@ def test_the_index_leads_to_every_notebook_and_published_figure(out):
 
 
 def test_executed_notebooks_are_small_and_hold_no_local_path(out):
-    for path in (out / "notebooks").glob("*.ipynb"):
+    paths = list((out / "notebooks").glob("*.ipynb"))
+    assert len(paths) == 13
+    for path in paths:
         text = path.read_text(encoding="utf-8")
         assert "image/png" in text and len(text) < 1e6
         assert not any(str(local) in text for local in (out, ROOT, sys.prefix))
