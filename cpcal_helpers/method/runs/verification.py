@@ -44,10 +44,9 @@ def is_reproduced(model: Solver, store: RunStore, series: str, solve: Solve) -> 
             if old is not None and new is not None:
                 repeats.append(_Repeat(point, old, new, next(roundings)))
         if differing := [r for r in repeats if (np.abs(r.new - r.old) > r.rounding).any()]:
-            unit = np.ptp([*results, *(repeat.new for repeat in repeats)], axis=0) + 1e-300
-            worst = differing[
-                np.argmax([np.linalg.norm((r.new - r.old) / unit) for r in differing])
-            ]
+            seen = np.array([*results, *(repeat.new for repeat in repeats)], float)
+            unit = np.ptp(seen, axis=0) + 1e-300
+            worst = max(differing, key=lambda r: float(np.linalg.norm((r.new - r.old) / unit)))
             return _is_noise(worst, unit, solve)
     return bool(stored)
 
