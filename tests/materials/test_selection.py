@@ -3,7 +3,9 @@ import pytest
 from grain_maps import cell_of
 
 from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.common.validation import validated
 from cpcal_helpers.crystal.geometry.selection import select_grains
+from cpcal_helpers.study.sections.grain_map import SelectionSection
 
 GRAIN = np.zeros((7, 8, 9), dtype=int)
 GRAIN[3, 3, 3] = 30  # Three voxels from the nearest face
@@ -37,9 +39,9 @@ def test_the_draw_is_seeded():
     [
         ({"count": 3, "min_edge_distance": 2}, "2 of 4 grains qualify; expected at least 3"),
         ({"min_edge_distance": 50}, "0 of 4 grains qualify"),
-        ({"min_edge_distance": -1}, "min_edge_distance is -1"),
+        ({"min_edge_distance": -1}, "min_edge_distance: expected at least 0"),
     ],
 )
 def test_impossible_rules(rule, message):
     with pytest.raises(InputError, match=message):
-        select_grains(cell_of(GRAIN), **rule)
+        select_grains(cell_of(GRAIN), **dict(validated(SelectionSection, rule)))

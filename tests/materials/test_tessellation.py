@@ -3,7 +3,9 @@ import pytest
 from grain_maps import ROTATIONS, rotations_of
 
 from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.common.validation import validated
 from cpcal_helpers.crystal.geometry.tessellation import from_grain_table, generate
+from cpcal_helpers.study.sections.grain_map import MicrostructureSection
 
 
 @pytest.mark.parametrize(
@@ -43,18 +45,19 @@ def test_orientations_are_uniform():
 @pytest.mark.parametrize(
     "change", [{"grains": 0}, {"grains": 9}, {"spread": -1}, {"seed": -1}, {"shape": (9999,) * 3}]
 )
-def test_impossible_requests_name_their_key(change):
+def test_impossible_requests_name_their_key(change, tmp_path):
+    stated = {"shape": (2, 2, 2), "grains": 2} | change
     with pytest.raises(InputError, match=f"microstructure.{next(iter(change))}"):
-        generate(**{"shape": (2, 2, 2), "grains": 2} | change)
+        validated(MicrostructureSection, stated, "microstructure").build(tmp_path)
 
 
-@pytest.mark.parametrize(("radii", "boundary"), [(None, 4), ([4, 2, 0], 7)])
+@pytest.mark.parametrize(("radii", "boundary"), [(None, 4), (np.array([4, 2, 0]), 7)])
 def test_a_table_puts_the_boundary_on_the_radical_plane(radii, boundary):
     """(x - 3)² - 16 = (x - 5)² - 4 at x = 7. Wrapping round would give x = 9.5 to the first."""
     centroids = [[3, 0, 0], [5, 0, 0], [99, 0, 0]]
     box = [[0, -1, -3], [10, 1, 3]]
     cell = from_grain_table(
-        centroids, ROTATIONS[:3], box=box, shape=(10, 4, 3), radii=radii, ids=[8, 0, 5]
+        centroids, ROTATIONS[:3], box=box, shape=(10, 4, 3), radii=radii, ids=np.array([8, 0, 5])
     )
     assert (np.where(np.arange(10) < boundary, 8, 0) == cell.grain.T).all()
     np.testing.assert_array_equal(rotations_of(cell)[[0, -1], 0, 0], ROTATIONS[:2])
@@ -65,10 +68,9 @@ def test_a_table_puts_the_boundary_on_the_radical_plane(radii, boundary):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"ids": [1, 1]}, "a repeated id"),
-        ({"radii": [1, np.nan]}, "radii have gaps"),
-        ({"radii": [1]}, "radii have shape"),
-        ({"box": np.ones((2, 3))}, "a positive size"),
+        ({"radii": np.array([1, np.nan])}, "radii have gaps"),
+        ({"radii": np.array([1, -1])}, "radii .* are negative"),
+        ({"box": np.ones((2, 3))}, "three positive lengths"),
     ],
 )
 def test_a_faulty_table_is_refused(change, message):

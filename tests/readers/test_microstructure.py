@@ -12,7 +12,9 @@ from hypothesis import strategies as st
 from real_files import real_file
 
 from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.common.validation import validated
 from cpcal_helpers.laboratory.readers.microstructure import is_microstructure, read_microstructure
+from cpcal_helpers.study.sections.grain_map import MicrostructureSection
 
 TEXT_WRITERS = [maps.write_evpfft, maps.write_damask, maps.write_neper]
 WRITERS = [*TEXT_WRITERS, maps.write_binary_neper, maps.write_dream3d]
@@ -105,11 +107,19 @@ def test_other_tables_are_not_microstructures(text, tmp_path):
 
 @pytest.mark.parametrize(
     "option",
-    [{"angle_unit": "grad"}, {"cell_data": "a"}, {"max_bad_fraction": 5}, {"hexagonal_x": "b"}],
+    [
+        {"angle_unit": "grad"},
+        {"cell_data": "a"},
+        {"max_bad_fraction": 5},
+        {"hexagonal_x": "b"},
+        {"orientation_seed": -1},
+        {"crop": {"stop": [3, 4]}},
+    ],
 )
 def test_wrong_options_are_named(option, tmp_path):
+    stated = {"file": maps.write_evpfft(tmp_path), **option}
     with pytest.raises(InputError, match=f"microstructure.{next(iter(option))}"):
-        read_microstructure(maps.write_evpfft(tmp_path), **option)
+        validated(MicrostructureSection, stated, "microstructure").build(tmp_path)
 
 
 def test_a_star_setting_turns_only_hexagonal_phases(tmp_path):

@@ -1,6 +1,6 @@
 """Lattices: their elastic constants and their families of slip systems.
 
-Hexagonal crystals have a along x and c along z.
+Hexagonal crystals have a along x and c along z, and Miller-Bravais indices.
 """
 
 from collections.abc import Mapping
@@ -19,28 +19,21 @@ HEXAGONAL_AXES = np.array([[2, 0, 0], [-1, np.sqrt(3), 0], [-1, -np.sqrt(3), 0],
 
 @dataclass(frozen=True, kw_only=True)
 class Lattice:
-    """A lattice. Each family is a plane and a direction in Miller or Miller-Bravais indices."""
+    """A lattice, cubic by default. Each family is a plane and a direction, in Miller indices."""
 
-    symmetry: str
-    constants: tuple[str, ...]
-    stability: str
     families: Mapping[str, tuple[Indices, Indices]]
     default_families: tuple[str, ...]
-
-
-def _cubic_lattice(families: Mapping[str, tuple[Indices, Indices]]) -> Lattice:
-    return Lattice(
-        symmetry="cubic",
-        constants=("C11", "C12", "C44"),
-        stability="C11 > C12, C11 + 2 C12 > 0 and C44 > 0",
-        families=families,
-        default_families=tuple(families),
-    )
+    symmetry: str = "cubic"
+    constants: tuple[str, ...] = ("C11", "C12", "C44")
+    stability: str = "C11 > C12, C11 + 2 C12 > 0 and C44 > 0"
 
 
 LATTICES = {
-    "fcc": _cubic_lattice({"111": ((1, 1, 1), (1, 1, 0))}),
-    "bcc": _cubic_lattice({"110": ((1, 1, 0), (1, 1, 1)), "112": ((1, 1, 2), (1, 1, 1))}),
+    "fcc": Lattice(families={"111": ((1, 1, 1), (1, 1, 0))}, default_families=("111",)),
+    "bcc": Lattice(
+        families={"110": ((1, 1, 0), (1, 1, 1)), "112": ((1, 1, 2), (1, 1, 1))},
+        default_families=("110", "112"),
+    ),
     "hcp": Lattice(
         symmetry="hexagonal",
         constants=("C11", "C12", "C13", "C33", "C44"),

@@ -41,7 +41,7 @@ class Microstructure:
     phase: Integers
     orientation: Integers
     crystal_to_sample: Floats
-    spacing: tuple[float, float, float] = (1.0, 1.0, 1.0)
+    spacing: tuple[float, ...] = (1.0, 1.0, 1.0)
     symmetry: Mapping[int, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 

@@ -13,15 +13,14 @@ def reflection(indices: Indices, lattice: str) -> Indices:
     Raises:
         InputError: if the indices name no plane, or the structure factor forbids the reflection.
     """
+    label = miller_label(indices)
     if not any(indices) or (len(indices) == 4 and lattice != "hcp"):
-        raise InputError(
-            f"{miller_label(indices)} is no plane of {lattice}; expected three indices"
-        )
+        raise InputError(f"{label} is no plane of {lattice}; expected three indices")
     if lattice == "hcp":
         basal = indices[:3] if len(indices) == 4 else (*indices[:2], sum(indices[:2]))
         k, h, i = sorted(map(abs, basal))
         if h + k != i:
-            raise InputError(f"{miller_label(indices)} is no plane of hcp; expected i = −(h + k)")
+            raise InputError(f"{label} is no plane of hcp; expected i = −(h + k)")
         conventional: Indices = (h, k, -i, abs(indices[-1]))
         allowed = (h - k) % 3 != 0 or conventional[3] % 2 == 0
         rule = "an even l where h − k divides by 3"
@@ -34,7 +33,7 @@ def reflection(indices: Indices, lattice: str) -> Indices:
     if not allowed:
         second_order = tuple(2 * index for index in conventional)
         raise InputError(
-            f"{lattice} forbids the reflection {miller_label(indices)}; expected {rule}. Check its "
+            f"{lattice} forbids the reflection {label}; expected {rule}. Check its "
             f"phase. A superlattice peak has the strain of {miller_label(second_order)}"
         )
     return conventional

@@ -24,15 +24,6 @@ def select_grains(
         count: how many of the qualifying grains to draw at random. All of them by default.
         seed: the seed of that draw.
     """
-    lower_bounds = (
-        ("min_voxels", min_voxels, 0),
-        ("min_edge_distance", min_edge_distance, 0),
-        ("count", count, 1),
-        ("seed", seed, 0),
-    )
-    for name, value, minimum in lower_bounds:
-        if value is not None and value < minimum:
-            raise InputError(f"grain selection: {name} is {value}; expected at least {minimum}")
     ids, sizes = np.unique(microstructure.grain, return_counts=True)
     near_face = np.ones(microstructure.shape, dtype=bool)
     near_face[(slice(min_edge_distance, -min_edge_distance or None),) * 3] = False

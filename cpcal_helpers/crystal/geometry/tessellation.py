@@ -2,10 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 from scipy.special import ndtri
@@ -14,8 +12,6 @@ from cpcal_helpers.common import limits
 from cpcal_helpers.common.arrays import Floats, Integers
 from cpcal_helpers.common.errors import InputError
 from cpcal_helpers.crystal.geometry.microstructure import Microstructure, check_spacing
-
-MAX_SPREAD = 1.0  # Beyond this, a few grains fill the cell. Annealed metals have 0.3 to 0.5.
 
 # Volumes are measured on probe points, not voxels, so that the grains do not depend on the grid.
 _PROBES_PER_GRAIN = 64
@@ -54,6 +50,7 @@ def generate(
         shape: (nx, ny, nz).
         grains: how many. Each holds at least one voxel.
         spread: the standard deviation of ln(equivalent diameter) to aim at. 0 aims at equal sizes.
+            Annealed metals have 0.3 to 0.5. Beyond 1, a few grains fill the cell.
         spacing: the voxel's edges.
         phases: each phase's fraction of the volume, and of the grains. They are numbered from 1.
         coarse_fit: fit the sizes faster, and only as accurately as grains of a few voxels need.
@@ -64,10 +61,6 @@ def generate(
         raise InputError(
             f"microstructure.grains is {grains}; expected 1 to {math.prod(shape)}, the voxel count"
         )
-    if not 0 <= spread <= MAX_SPREAD:
-        raise InputError(f"microstructure.spread is {spread}; expected 0 to {MAX_SPREAD:g}")
-    if seed < 0:
-        raise InputError(f"microstructure.seed is {seed}; expected 0 or more")
     limits.require_memory(128 * _PROBES_PER_GRAIN * grains, f"microstructure.grains = {grains}")
 
     rng = np.random.default_rng(seed)
@@ -77,9 +70,7 @@ def generate(
     volume_fractions, number_fractions = np.transpose(phases) / np.sum(phases, axis=0)[:, None]
     counts = np.diff(np.round(grains * number_fractions.cumsum()), prepend=0).astype(int)
     if not counts.all():
-        raise InputError(
-            f"microstructure: {grains} grains are too few; phase {counts.argmin() + 1} gets none"
-        )
+        raise InputError(f"microstructure.grains: too few; phase {counts.argmin() + 1} gets none")
     sites = rng.random((grains, 3)) * box
     sizes = np.cbrt(volume_fractions * grains / counts)
     diameters = [size * _diameters(n, spread, rng) for size, n in zip(sizes, counts, strict=True)]
@@ -88,10 +79,16 @@ def generate(
     centres = _voxel_centres(shape, box)
     labels = _laguerre_labels(centres, sites, weights, period=box)
     _fill_empty_grains(labels, centres, sites, box)
-    grain_map = _single_phase(labels.reshape(shape), np.arange(1, grains + 1), rotations, spacing)
     phase = np.repeat(range(len(counts)), counts)
     _balance_phases(phase, np.bincount(labels), volume_fractions)
-    return replace(grain_map, phase=1 + phase[grain_map.orientation])
+    labels = labels.reshape(shape)
+    return Microstructure(
+        grain=1 + labels,
+        phase=1 + phase[labels],
+        orientation=labels,
+        crystal_to_sample=rotations,
+        spacing=tuple(map(float, spacing)),
+    )
 
 
 def _balance_phases(phase: Integers, voxels: Integers, volume_fractions: Floats) -> None:
@@ -107,13 +104,13 @@ def _balance_phases(phase: Integers, voxels: Integers, volume_fractions: Floats)
 
 
 def from_grain_table(
-    centroids: ArrayLike,
-    crystal_to_sample: ArrayLike,
+    centroids: Floats,
+    crystal_to_sample: Floats,
     *,
-    box: ArrayLike,
+    box: Sequence[Floats],
     shape: Sequence[int],
-    radii: ArrayLike | None = None,
-    ids: ArrayLike | None = None,
+    radii: Floats | None = None,
+    ids: Integers | None = None,
 ) -> Microstructure:
     """A non-periodic Laguerre tessellation of measured grains.
 
@@ -128,54 +125,22 @@ def from_grain_table(
         ids: (n,), distinct. 1 to n by default.
     """
     limits.require_grid(shape, "microstructure.shape")
-    sites = np.asarray(centroids, dtype=float)
-    n = len(sites)
-    if n == 0:
-        raise InputError("the grain table has no grains to build a cell from")
-    sites = _finite("centroids", sites, (n, 3))
-    rotations = _finite("orientations", crystal_to_sample, (n, 3, 3))
-    radii = np.zeros(n) if radii is None else _finite("radii", radii, (n,))
-    ids = np.arange(1, n + 1) if ids is None else _finite("ids", ids, (n,)).astype(np.int64)
-    low, high = _finite("box corners", box, (2, 3))
-    if (radii < 0).any() or len(np.unique(ids)) < n:
-        raise InputError("the grain table has a negative radius or a repeated id")
-    if (high <= low).any():
-        raise InputError(
-            f"the box runs from {low} to {high}; expected a positive size on each axis"
-        )
-
-    labels = _laguerre_labels(low + _voxel_centres(shape, high - low), sites, radii**2)
-    kept, labels = np.unique(labels, return_inverse=True)
+    n = len(centroids)
+    radii = np.zeros(n) if radii is None else radii
+    ids = np.arange(1, n + 1) if ids is None else ids
+    if not (np.isfinite(radii) & (radii >= 0)).all():
+        raise InputError("the grain table's radii have gaps or are negative; expected lengths")
+    low, high = np.asarray(box, dtype=float)
+    labels = _laguerre_labels(low + _voxel_centres(shape, high - low), centroids, radii**2)
+    kept, labels = np.unique(labels.reshape(shape), return_inverse=True)
     note = f"{n - len(kept)} of the table's {n} grains hold no voxel and are left out."
-    notes = (note,) if len(kept) < n else ()
-    spacing = (high - low) / shape
-    return _single_phase(labels.reshape(shape), ids[kept], rotations[kept], spacing, notes)
-
-
-def _finite(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Floats:
-    array = np.asarray(values, dtype=float)
-    if array.shape != shape:
-        raise InputError(f"the grain table's {name} have shape {array.shape}; expected {shape}")
-    if not np.isfinite(array).all():
-        raise InputError(f"the grain table's {name} have gaps; expected finite numbers")
-    return array
-
-
-def _single_phase(
-    labels: Integers,
-    ids: Integers,
-    rotations: Floats,
-    spacing: Sequence[float],
-    notes: tuple[str, ...] = (),
-) -> Microstructure:
-    dx, dy, dz = map(float, spacing)
     return Microstructure(
-        grain=ids[labels],
+        grain=ids[kept][labels],
         phase=np.ones_like(labels),
         orientation=labels,
-        crystal_to_sample=rotations,
-        spacing=(dx, dy, dz),
-        notes=notes,
+        crystal_to_sample=crystal_to_sample[kept],
+        spacing=tuple(((high - low) / shape).tolist()),
+        notes=(note,) if len(kept) < n else (),
     )
 
 

@@ -24,7 +24,7 @@ _CANDIDATES = 16
 _SWEEPS = 3
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Texture:
     """Weighted orientations.
 
@@ -51,12 +51,7 @@ class Texture:
             quantiles = (np.arange(_MAX_ORIENTATIONS) + 0.5) / _MAX_ORIENTATIONS
             order = order[fractions.cumsum().searchsorted(quantiles)]
             fractions = np.full(len(order), 1 / len(order))
-        return cls(
-            crystal_to_sample=rotations[order],
-            weights=fractions,
-            grain=grain[order],
-            grains=effective_count,
-        )
+        return cls(rotations[order], fractions, grain[order], effective_count)
 
     @classmethod
     def of_cell(cls, grain_map: Microstructure, phase: int) -> "Texture":

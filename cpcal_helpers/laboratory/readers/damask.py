@@ -31,18 +31,12 @@ def read_damask(
         raise InputError(f"{path}: expected material numbers that are whole and count from 0")
     grain = values.astype(np.int64)
     ids, row = np.unique(grain, return_inverse=True)
-    source = Path(material_file) if material_file else _find_material_file(path)
+    bad = np.zeros(grain.shape, dtype=bool)
+    voxels = Voxels(grain=grain, phase=np.ones_like(row), orientation=row, bad=bad, spacing=spacing)
+    source = material_file or _find_material_file(path)
     if source is None:
-        reason = "no material.yaml lies beside it; name one with microstructure.material_file"
-        return Voxels(
-            grain=grain,
-            phase=np.ones_like(grain),
-            orientation=np.zeros_like(grain),
-            crystal_to_sample=np.eye(3)[None],
-            bad=np.zeros(grain.shape, dtype=bool),
-            spacing=spacing,
-            unoriented=reason,
-        )
+        voxels.unoriented = "no material.yaml is beside it; set microstructure.material_file"
+        return voxels
 
     materials, phases = _load(source)
     if ids[-1] >= len(materials):
@@ -53,35 +47,24 @@ def read_damask(
     numbers = {name: number for number, name in enumerate(phases, start=1)}
     crystals = [_crystal(materials[i], numbers, f"{source}: material {i}") for i in ids]
     phase_numbers, quaternions = zip(*crystals, strict=True)
-    symmetry = {}
+    voxels.phase = np.array(phase_numbers)[row]
+    voxels.crystal_to_sample = from_quaternions(np.array(quaternions), source)
     for name, phase in phases.items():
         lattice = phase.get("lattice") if isinstance(phase, dict) else None
         if isinstance(lattice, str) and re.fullmatch("[chto][PSIF]", lattice):
-            symmetry[numbers[name]] = _SYMMETRY[lattice[0]]
-    notes = []
+            voxels.symmetry[numbers[name]] = _SYMMETRY[lattice[0]]
     if material_file is None and source.name != "material.yaml":
-        notes.append(f"The orientations are from {source.name}.")
+        voxels.notes.append(f"The orientations are from {source.name}.")
     if len(numbers) > 1:
-        notes.append(f"The phases are {', '.join(f'{n}: {name}' for name, n in numbers.items())}.")
-    return Voxels(
-        grain=grain,
-        phase=np.array(phase_numbers)[row],
-        orientation=row,
-        crystal_to_sample=from_quaternions(np.array(quaternions), source),
-        bad=np.zeros(grain.shape, dtype=bool),
-        spacing=spacing,
-        symmetry=symmetry,
-        notes=notes,
-    )
+        listed = ", ".join(f"{number}: {name}" for name, number in numbers.items())
+        voxels.notes.append(f"The phases are {listed}.")
+    return voxels
 
 
 def _find_material_file(grid: Path) -> Path | None:
     """The YAML file named like the grid, else material.yaml, else the only one with materials."""
-    beside = sorted(
-        file
-        for file in grid.parent.glob("*")
-        if file.suffix.lower() in (".yaml", ".yml") and file.is_file()
-    )
+    files = sorted(grid.parent.glob("*"))
+    beside = [file for file in files if file.suffix.lower() in (".yaml", ".yml") and file.is_file()]
     usual = [file for file in beside if file.stem.lower() == "material"]
     same_name = [file for file in beside if file.stem in (grid.stem, f"{grid.stem}.material")]
     found = [*filter(_has_materials, same_name)] or usual or [*filter(_has_materials, beside)]

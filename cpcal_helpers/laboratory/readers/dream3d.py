@@ -3,15 +3,15 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 from cpcal_helpers.common import limits
-from cpcal_helpers.common.arrays import Floats, Integers, Mask
+from cpcal_helpers.common.arrays import Floats, Integers
 from cpcal_helpers.common.errors import InputError, suggestion
 from cpcal_helpers.laboratory.readers import voxels
 from cpcal_helpers.laboratory.readers.voxels import AngleUnit, Voxels
@@ -21,17 +21,13 @@ _GRAIN_NAMES = ("featureids", r".*(feature|grain).*ids?\d*", r"ids?|grains?|labe
 _ANGLE_NAMES = ("eulerangles", r"(?!.*axis).*euler.*")  # AxisEulerAngles are of a grain's shape.
 _PHASE_NAMES = ("phases", r"(cell|feature)?phases?(ids?)?")
 _MASK_NAMES = ("mask", "goodvoxels")
-_SYMMETRY = {
-    **dict.fromkeys((0, 2), "hexagonal"),
-    **dict.fromkeys((1, 3), "cubic"),
-    **{4: "triclinic", 5: "monoclinic", 6: "orthorhombic"},
-    **dict.fromkeys((7, 8), "tetragonal"),
-    **dict.fromkeys((9, 10), "trigonal"),
+_SYMMETRY = {  # by the codes of CrystalStructures
+    **{0: "hexagonal", 1: "cubic", 2: "hexagonal", 3: "cubic", 4: "triclinic", 5: "monoclinic"},
+    **{6: "orthorhombic", 7: "tetragonal", 8: "tetragonal", 9: "trigonal", 10: "trigonal"},
 }
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Grid:
+class _Grid(NamedTuple):
     """One group of arrays per voxel, and the other groups of the same image."""
 
     name: str
@@ -52,7 +48,7 @@ def read_dream3d(
     """Read an image's grains. Angles per voxel are preferred to those per grain."""
     try:
         with h5py.File(path, "r", locking=False) as file:  # Network drives often refuse locks.
-            grid = _choose_grid(file, cell_data, grain_array, orientation_array)
+            grid = _choose_grid(file, cell_data, {grain_array, orientation_array})
             return _read_grid(grid, angle_unit, grain_array, orientation_array)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -60,9 +56,7 @@ def read_dream3d(
         raise InputError(f"{path}: expected an intact DREAM.3D (HDF5) file: {error}") from error
 
 
-def _choose_grid(
-    file: h5py.File, cell_data: str | None, grain_array: str | None, orientation_array: str | None
-) -> _Grid:
+def _choose_grid(file: h5py.File, cell_data: str | None, stated_arrays: set[str | None]) -> _Grid:
     groups: list[h5py.Group] = []
     file.visititems(lambda _, item: groups.append(item) if isinstance(item, h5py.Group) else None)
     grids = [grid for group in groups for grid in _grids_of(group)]
@@ -75,16 +69,14 @@ def _choose_grid(
             raise InputError(f"microstructure.cell_data: no group '{cell_data}'; {hint}")
         grids = fitting
     grids = (
-        [grid for grid in grids if {grain_array, orientation_array} & grid.arrays.keys()]
+        [grid for grid in grids if stated_arrays & grid.arrays.keys()]
         or [grid for grid in grids if _matches(grid.arrays, _GRAIN_NAMES, 1)]
         or [grid for grid in grids if _matches(grid.arrays, _ANGLE_NAMES, 3)]
         or grids
     )
     if len(grids) > 1:
         names = ", ".join(grid.name for grid in grids)
-        raise InputError(
-            f"several groups hold voxels; set microstructure.cell_data to one of: {names}"
-        )
+        raise InputError(f"several groups fit; set microstructure.cell_data to one of: {names}")
     limits.require_grid(grids[0].shape, grids[0].name)
     return grids[0]
 
@@ -116,10 +108,7 @@ def _grids_of(image: h5py.Group) -> list[_Grid]:
             if array.ndim in (1, 2)
         }
         if arrays:
-            where = f"{image.name}/{name}"
-            grids.append(
-                _Grid(name=where, shape=shape, spacing=spacing, arrays=arrays, others=others)
-            )
+            grids.append(_Grid(f"{image.name}/{name}", shape, spacing, arrays, others))
     return grids
 
 
@@ -140,14 +129,10 @@ def _is_per_voxel(array: h5py.Dataset, shape: tuple[int, ...]) -> bool:
 
 def _matches(arrays: dict[str, h5py.Dataset], patterns: Sequence[str], width: int) -> list[str]:
     """The arrays with `width` components that match the first pattern to have any match."""
+    names = [name for name in sorted(arrays) if width == 1 or arrays[name].shape[-1] == width]
+    plain = {name: re.sub(r".*/|[\W_]", "", name.lower()) for name in names}
     for pattern in patterns:
-        found = [
-            name
-            for name, array in sorted(arrays.items())
-            if re.fullmatch(pattern, re.sub(r".*/|[\W_]", "", name.lower()))
-            and (width == 1 or array.shape[-1] == width)
-        ]
-        if found:
+        if found := [name for name in names if re.fullmatch(pattern, plain[name])]:
             return found
     return []
 
@@ -156,18 +141,17 @@ def _choose(
     arrays: dict[str, h5py.Dataset], patterns: Sequence[str], width: int, key: str, name: str | None
 ) -> h5py.Dataset | None:
     """The array that the user names with microstructure.`key`, or else the one that fits."""
+    if name in arrays:
+        return arrays[name]
     if name is None:
         found = _matches(arrays, patterns, width)
-    elif name in arrays:
-        found = [name]
     else:
         found = [other for other in sorted(arrays) if other.endswith(f"/{name}")]
         if not found:
             raise InputError(f"microstructure.{key}: no array '{name}'; {suggestion(name, arrays)}")
     if len(found) > 1:
-        raise InputError(
-            f"several arrays fit; set microstructure.{key} to one of: {', '.join(found)}"
-        )
+        names = ", ".join(found)
+        raise InputError(f"several arrays fit; set microstructure.{key} to one of: {names}")
     return arrays[found[0]] if found else None
 
 
@@ -200,10 +184,8 @@ def _integers(array: h5py.Dataset, grid: _Grid) -> Integers:
 def _row_of_grain(array: h5py.Dataset, grain: Integers) -> Integers:
     """Each voxel's row in an array per grain, whose row 0 is a dummy."""
     if grain.max() >= len(array):
-        raise InputError(
-            f"{array.name} has {len(array)} rows; expected a dummy row 0 and rows up to grain "
-            f"{grain.max()}"
-        )
+        expected = f"expected a dummy row 0 and rows up to grain {grain.max()}"
+        raise InputError(f"{array.name} has {len(array)} rows; {expected}")
     return np.maximum(grain, 0)
 
 
@@ -215,10 +197,13 @@ def _read_grid(
     phase = _phases(grid, grain)
     found = _angles(grid, grain, orientation_array)
     angles, orientation = found or (np.zeros((1, 3)), np.zeros_like(phase))
-    bad = (phase <= 0) | _unindexed(angles)[orientation]
+    is_marked = (np.abs(angles - voxels.UNINDEXED_ANGLE) < 1e-3).all(axis=1)
+    bad = (phase <= 0) | np.take(is_marked | ~np.isfinite(angles).all(axis=1), orientation)
     notes = []
-    if grain is None:
-        grain = _grains_by_orientation(grid, phase, orientation)
+    if grain is None:  # A scan that was never segmented
+        grain = voxels.distinct_rows(np.column_stack([phase, orientation]))[1] + 1
+        for name in _matches(grid.arrays, _MASK_NAMES, 1):
+            grain[_integers(grid.arrays[name], grid) == 0] = 0
         notes.append(
             "The file has no grain ids, so each distinct orientation is a grain. "
             "If it has them under another name, set microstructure.grain_array."
@@ -230,6 +215,8 @@ def _read_grid(
         unit = _unit_by_range(angles)
         if unit == "degrees":
             notes.append("The Euler angles are too large for radians, and were read as degrees.")
+    structures = _matches(grid.others, ("crystalstructures",), 1)
+    codes = _integers(grid.others[structures[0]], grid).tolist() if structures else []
     return Voxels(
         grain=voxels.to_grid(grain, grid.shape),
         phase=voxels.to_grid(phase, grid.shape),
@@ -237,19 +224,17 @@ def _read_grid(
         crystal_to_sample=voxels.from_bunge(angles, unit),
         bad=voxels.to_grid(bad, grid.shape),
         spacing=grid.spacing,
-        symmetry=_symmetry(grid),
+        symmetry={n: _SYMMETRY[code] for n, code in enumerate(codes) if code in _SYMMETRY},
         notes=notes,
         unoriented="" if found else "name its Euler angles with microstructure.orientation_array",
     )
 
 
-def _angles(
-    grid: _Grid, grain: Integers | None, name: str | None
-) -> tuple[Floats, Integers] | None:
-    """A table of Euler angles, and each voxel's row in it."""
-    per_voxel = grain is None or (name is None and _matches(grid.arrays, _ANGLE_NAMES, 3))
+def _angles(grid: _Grid, grain: Integers | None, key: str | None) -> tuple[Floats, Integers] | None:
+    """A table of Euler angles, and each voxel's row in it. `key` is the array's name, if stated."""
+    per_voxel = grain is None or (key is None and _matches(grid.arrays, _ANGLE_NAMES, 3))
     arrays = grid.arrays if per_voxel else grid.arrays | grid.others
-    array = _choose(arrays, _ANGLE_NAMES, 3, "orientation_array", name)
+    array = _choose(arrays, _ANGLE_NAMES, 3, "orientation_array", key)
     if array is None and grain is None:
         raise InputError(
             f"{grid.name} has neither FeatureIds nor EulerAngles; set microstructure.grain_array "
@@ -262,14 +247,6 @@ def _angles(
     return _rows(array, 3, grid), _row_of_grain(array, grain)
 
 
-def _grains_by_orientation(grid: _Grid, phase: Integers, orientation: Integers) -> Integers:
-    """Ids from 1 for a scan that was never segmented, and 0 where its mask says bad."""
-    grain = voxels.distinct_rows(np.column_stack([phase, orientation]))[1] + 1
-    for name in _matches(grid.arrays, _MASK_NAMES, 1):
-        grain[_integers(grid.arrays[name], grid) == 0] = 0
-    return grain
-
-
 def _phases(grid: _Grid, grain: Integers | None) -> Integers:
     """Each voxel's phase, from the voxels' array or else the grains'. It is 1 if neither says."""
     phase: Integers = np.zeros(math.prod(grid.shape), dtype=np.int64)
@@ -279,11 +256,6 @@ def _phases(grid: _Grid, grain: Integers | None) -> Integers:
         array = grid.others[names[0]]
         phase = _integers(array, grid)[_row_of_grain(array, grain)]
     return phase if phase.any() else phase + 1
-
-
-def _unindexed(angles: Floats) -> Mask:
-    marked = (np.abs(angles - voxels.UNINDEXED_ANGLE) < 1e-3).all(axis=1)
-    return marked | ~np.isfinite(angles).all(axis=1)
 
 
 def _unit_by_range(angles: Floats) -> AngleUnit:
@@ -299,9 +271,3 @@ def _unit_by_range(angles: Floats) -> AngleUnit:
             'set microstructure.angle_unit to "radians" or "degrees"'
         )
     return "degrees"
-
-
-def _symmetry(grid: _Grid) -> dict[int, str]:
-    names = _matches(grid.others, ("crystalstructures",), 1)
-    codes = _integers(grid.others[names[0]], grid).tolist() if names else []
-    return {phase: _SYMMETRY[code] for phase, code in enumerate(codes) if code in _SYMMETRY}

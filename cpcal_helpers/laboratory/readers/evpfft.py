@@ -8,16 +8,9 @@ import numpy as np
 from cpcal_helpers.common import limits
 from cpcal_helpers.common.arrays import Floats, Integers
 from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.laboratory.readers import voxels
 from cpcal_helpers.laboratory.readers.text import read_text
-from cpcal_helpers.laboratory.readers.voxels import (
-    MAX_DEGREES,
-    MAX_RADIANS,
-    AngleUnit,
-    Voxels,
-    distinct_rows,
-    from_bunge,
-    is_whole,
-)
+from cpcal_helpers.laboratory.readers.voxels import MAX_DEGREES, AngleUnit, Voxels, is_whole
 
 _COLUMNS = ("phi1", "Phi", "phi2", "x", "y", "z", "grain", "phase")
 _EXPECTED = f"expected 8 numbers ({' '.join(_COLUMNS)})"
@@ -45,17 +38,14 @@ def read_evpfft(path: Path, *, angle_unit: AngleUnit | None = None) -> Voxels:
     _check_values(path, table, line_numbers)
     row = _row_of_each_voxel(path, table[:, 3:6].astype(np.int64), line_numbers)
     grain, phase = (table[:, column].astype(np.int64)[row] for column in (6, 7))
-    angles, orientation = distinct_rows(table[:, :3])
-    if angle_unit is None and 0 < np.abs(angles).max() <= MAX_RADIANS:
-        raise InputError(
-            f"{path}: no angle exceeds 2π, though this format is in degrees; "
-            'set microstructure.angle_unit to "radians" or "degrees"'
-        )
+    angles, orientation = voxels.distinct_rows(table[:, :3])
+    if angle_unit is None:
+        voxels.check_angle_unit(angles, "degrees", path)
     return Voxels(
         grain=grain,
         phase=phase,
         orientation=orientation[row],
-        crystal_to_sample=from_bunge(angles, angle_unit or "degrees"),
+        crystal_to_sample=voxels.from_bunge(angles, angle_unit or "degrees"),
         bad=(grain == 0) & (phase == 0) & phase.any(),
     )
 
@@ -93,7 +83,12 @@ def _read_table(path: Path) -> tuple[Floats, Integers]:
     limits.require_memory(_BYTES_PER_LINE * text.count("\n"), f"{path}: reading the file")
     lines = _plain_lines(text)
     title = _title_length(lines)
-    _check_header(path, lines[:title])
+    for i, line in enumerate(lines[:title]):  # Columns are read by position, whatever their names.
+        names = line.lower().split()
+        pairs = zip(names, _COLUMNS, strict=False)
+        is_moved = any(name in _COLUMNS[3:] and name != usual for name, usual in pairs)
+        if len(names) == len(_COLUMNS) and is_moved:
+            raise InputError(f"{path}, line {i + 1}: {_EXPECTED} in that order, found {line!r}")
     used = [i for i in range(title, len(lines)) if lines[i] and not lines[i].isspace()]
     if not used:
         raise InputError(f"{path}: no voxels; {_EXPECTED} on each line")
@@ -108,18 +103,6 @@ def _read_table(path: Path) -> tuple[Floats, Integers]:
         if len(words) != len(_COLUMNS) or not all(map(_NUMBER.fullmatch, words)):
             raise InputError(f"{path}, line {i + 1}: {_EXPECTED}, found {lines[i][:100]!r}")
     raise InputError(f"{path}: {_EXPECTED} in plain digits on each line")
-
-
-def _check_header(path: Path, title: list[str]) -> None:
-    """Columns are read by position, so refuse a header that gives them another order."""
-    expected = [name.lower() for name in _COLUMNS]
-    for number, line in enumerate(title, start=1):
-        names = line.lower().split()
-        if len(names) == len(expected) and any(
-            name in expected[3:] and name != expected_name
-            for name, expected_name in zip(names, expected, strict=True)
-        ):
-            raise InputError(f"{path}, line {number}: {_EXPECTED} in that order, found {line!r}")
 
 
 def _check_values(path: Path, table: Floats, line_numbers: Integers) -> None:

@@ -73,25 +73,26 @@ class _Cursor:
 
     def values(self, count: int, dtype: str | None, what: str) -> NDArray:
         """A block of numbers, inline or in a separate file. Without a dtype they are text."""
-        if name := self.take(_FILE):
-            if dtype is None:
-                return parse_numbers(read_text(self.folder / name).encode(), count, name)
+        name = self.take(_FILE)
+        if dtype is None:
+            text = read_text(self.folder / name).encode() if name else self.text()
+            return parse_numbers(text, count, name or what)
+        size = np.dtype(dtype).itemsize
+        if name:
             block = read_bytes(self.folder / name)
-            what = name
-        elif dtype is None:
-            return parse_numbers(self.text(), count, what)
         else:
             self.take(_LINE_END)
-            start = self.position
-            self.position += count * np.dtype(dtype).itemsize
-            block = (
-                self.data[start : self.position]
-                if _KEYWORD.match(self.data, self.position)
-                else b""
-            )
-        if len(block) != count * np.dtype(dtype).itemsize:
-            raise InputError(f"{what}: expected {count} values of {np.dtype(dtype).itemsize} bytes")
+            block = self.data[self.position : self.position + count * size]
+            self.position += len(block)
+        if len(block) != count * size or not (name or _KEYWORD.match(self.data, self.position)):
+            raise InputError(f"{name or what}: expected {count} values of {size} bytes")
         return np.frombuffer(block, dtype)
+
+    def keyword(self) -> str:
+        if keyword := self.take(_KEYWORD):
+            return keyword
+        line = self.data.count(b"\n", 0, self.position) + 1
+        raise InputError(f"line {line}: expected a keyword, up to ***end; is the file cut?")
 
 
 def read_neper(path: Path) -> Voxels:
@@ -99,20 +100,17 @@ def read_neper(path: Path) -> Voxels:
     data = read_bytes(path)
     if b"***tes" not in data:
         data = decode(data).encode()
+    if b"***tesr" not in data:
+        raise InputError(f"{path}: expected a Neper raster, with ***tesr (neper -format tesr)")
     try:
-        start = data.find(b"***tesr")
-        if start < 0:
-            raise InputError(
-                "expected a Neper raster, which opens with ***tesr (neper -format tesr)"
-            )
-        return _read(_Cursor(data, start, path.parent))
+        return _read(_Cursor(data, data.find(b"***tesr"), path.parent))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
 def _read(cursor: _Cursor) -> Voxels:
     head: dict[str, bytes] = {}
-    while (keyword := _next_keyword(cursor)) not in ("**data", "**oridata"):
+    while (keyword := cursor.keyword()) not in ("**data", "**oridata"):
         if keyword in head:
             raise InputError(f"{keyword} occurs twice")
         head[keyword] = cursor.text()
@@ -132,17 +130,29 @@ def _read(cursor: _Cursor) -> Voxels:
     else:
         cell = np.ones(count, np.int64)
         cursor.position -= len(keyword)  # The loop below reads **oridata.
-    grain, phase, row = _cells(head, cell)
     bad = cell == 0
+    grain = cell
+    phase = np.ones_like(cell)
+    row = np.maximum(cell - 1, 0)  # in the lists per cell
     descriptor = ""
-    table: Floats = np.empty((0, 3))
+    if head.keys() & {"*id", "*ori", "*group"}:
+        cells = int(_list(head, "**cell", 1)[0])
+        if max(cell.max(), 1) > cells:
+            raise InputError(f"**data has cell {cell.max()}, but **cell announces {cells}")
+    if "*id" in head:
+        ids = _list(head, "*id", cells)
+        if len(np.unique(ids)) < cells:
+            raise InputError("*id: expected a different id for each cell")
+        grain = ids[row]
+    if "*group" in head:
+        phase = _list(head, "*group", cells)[row]
     if "*ori" in head:
         block = _Cursor(head["*ori"], 0, cursor.folder)
         descriptor = block.take(_WORD)
         width = _WIDTHS[_name(descriptor)]
-        table = block.values(_cell_count(head) * width, None, "*ori").reshape(-1, width)
+        table = block.values(cells * width, None, "*ori").reshape(-1, width)
 
-    while (keyword := _next_keyword(cursor)) != "***end":
+    while (keyword := cursor.keyword()) != "***end":
         if keyword == "**oridata":
             descriptor = cursor.take(_WORD)
             width = _WIDTHS[_name(descriptor)]
@@ -156,7 +166,7 @@ def _read(cursor: _Cursor) -> Voxels:
         else:
             raise InputError(f"found {keyword}; expected **oridata, **oridef or ***end")
 
-    rotations = np.tile(np.eye(3), (max(len(table), 1), 1, 1))
+    rotations = np.tile(np.eye(3), (len(table) if descriptor else 0, 1, 1))
     if descriptor and not bad.all():
         used = np.unique(row[~bad])  # Void voxels may hold anything.
         rotations[used] = _rotations(table[used], descriptor, version)
@@ -164,7 +174,7 @@ def _read(cursor: _Cursor) -> Voxels:
     return Voxels(
         grain=to_grid(grain, shape),
         phase=to_grid(phase, shape),
-        orientation=to_grid(row if descriptor else np.zeros_like(row), shape),
+        orientation=to_grid(row, shape),
         crystal_to_sample=rotations,
         bad=to_grid(bad, shape),
         spacing=spacing,
@@ -172,13 +182,6 @@ def _read(cursor: _Cursor) -> Voxels:
         unoriented="" if descriptor else "it has neither *ori nor **oridata",
         has_grains=has_grains,
     )
-
-
-def _next_keyword(cursor: _Cursor) -> str:
-    if keyword := cursor.take(_KEYWORD):
-        return keyword
-    line = cursor.data.count(b"\n", 0, cursor.position) + 1
-    raise InputError(f"line {line}: expected a keyword, up to **data and ***end; is the file cut?")
 
 
 def _geometry(general: bytes) -> tuple[list[int], list[float]]:
@@ -195,43 +198,19 @@ def _geometry(general: bytes) -> tuple[list[int], list[float]]:
 def _counts(values: NDArray, what: str) -> Integers:
     is_valid = voxels.is_whole(values.astype(float)) & (values >= 0)
     if not is_valid.all():
-        raise InputError(
-            f"{what}: expected whole numbers from 0, found {values[is_valid.argmin()]:g}"
-        )
+        raise InputError(f"{what}: expected whole numbers from 0, found {values[~is_valid][0]:g}")
     return values.astype(np.int64)
 
 
-def _cell_count(head: dict[str, bytes]) -> int:
-    return int(_counts(parse_numbers(head.get("**cell", b""), 1, "**cell"), "**cell")[0])
-
-
-def _cells(head: dict[str, bytes], cell: Integers) -> tuple[Integers, Integers, Integers]:
-    """Each voxel's grain id, phase, and row in the lists per cell."""
-    row = np.maximum(cell - 1, 0)
-    if not head.keys() & {"*id", "*ori", "*group"}:
-        return cell, np.ones_like(cell), row
-    cells = _cell_count(head)
-    if max(cell.max(), 1) > cells:
-        raise InputError(f"**data has cell {cell.max()}; expected at most {cells}, as in **cell")
-    lists = {
-        key: _counts(parse_numbers(head[key], cells, key), key)
-        for key in ("*id", "*group")
-        if key in head
-    }
-    if "*id" in lists and len(np.unique(lists["*id"])) < cells:
-        raise InputError("*id: expected a different id for each cell")
-    grain = lists["*id"][row] if "*id" in lists else cell
-    phase = lists["*group"][row] if "*group" in lists else np.ones_like(cell)
-    return grain, phase, row
+def _list(head: dict[str, bytes], key: str, count: int) -> Integers:
+    return _counts(parse_numbers(head.get(key, b""), count, key), key)
 
 
 def _name(descriptor: str) -> str:
     name = descriptor.partition(":")[0]
     name = _OLD_NAMES.get(name, name)
     if name not in _WIDTHS:
-        raise InputError(
-            f"unknown orientation descriptor '{name[:20]}'; {suggestion(name, _WIDTHS)}"
-        )
+        raise InputError(f"unknown descriptor '{name[:20]}'; {suggestion(name, _WIDTHS)}")
     return name
 
 
@@ -256,6 +235,5 @@ def _rotations(table: Floats, descriptor: str, version: str) -> Floats:
             matrices = table.reshape(-1, 3, 3).mT  # The file has Bunge's g, sample to crystal.
             check_rotations(matrices)
         case euler:
-            angles = voxels.as_bunge_angles(table, euler.removeprefix("euler-"))
-            matrices = voxels.from_bunge(angles, "degrees")
+            matrices = voxels.from_bunge(table, "degrees", euler.removeprefix("euler-"))
     return matrices if convention == usual else matrices.mT

@@ -8,13 +8,7 @@ import numpy as np
 from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.laboratory.readers.numerals import is_number
 from cpcal_helpers.laboratory.readers.table import Row, Table
-from cpcal_helpers.laboratory.readers.voxels import (
-    MAX_DEGREES,
-    MAX_RADIANS,
-    AngleUnit,
-    as_bunge_angles,
-    from_bunge,
-)
+from cpcal_helpers.laboratory.readers.voxels import MAX_DEGREES, check_angle_unit, from_bunge
 
 _VPSC = re.compile(r"['\"]?([BKR])[a-z]*['\"]? +(\d{1,9})(?: .*)?", re.IGNORECASE)
 _CONVENTIONS = {"B": "bunge", "K": "kocks", "R": "roe"}
@@ -28,7 +22,7 @@ class Orientations(NamedTuple):
     crystal_to_sample: Floats
     weights: Floats
     phase: Floats
-    notes: tuple[str, ...]
+    notes: list[str]
 
 
 def is_orientation_list(table: Table) -> bool:
@@ -36,13 +30,12 @@ def is_orientation_list(table: Table) -> bool:
     return _vpsc_header(table) is not None or _named_header(table) is not None
 
 
-def read_orientations(table: Table, angle_unit: AngleUnit | None = None) -> Orientations:
+def read_orientations(table: Table, unit: str | None = None) -> Orientations:
     """A table without a header holds three angles in each row, and optionally a weight."""
     convention = "bunge"
     angle_columns: list[int | None] = [0, 1, 2]
     weight_column = None
     phase_column = None
-    unit = angle_unit
     if header := _vpsc_header(table):
         convention, rows = _vpsc_rows(table, header)
         weight_column = 3
@@ -75,15 +68,10 @@ def read_orientations(table: Table, angle_unit: AngleUnit | None = None) -> Orie
     weights = column(weight_column, "a weight", 0, 1e100)
     if not weights.any():
         raise table.error(None, "every weight is 0")
-    if unit is None and 0 < np.abs(angles).max() <= MAX_RADIANS:
-        problem = 'no angle passes 2π; set texture.angle_unit, "radians" or "degrees"'
-        raise table.error(None, problem)
-    if unit == "radians":
-        angles = np.degrees(angles)
-    rotations = from_bunge(as_bunge_angles(angles, convention), "degrees")
-    notes = (
-        ("No column is named as a weight, so all count alike.",) if weight_column is None else ()
-    )
+    if unit is None:
+        check_angle_unit(angles, "degrees", table.path)
+    rotations = from_bunge(angles, unit or "degrees", convention)
+    notes = ["No column is named as a weight, so all count alike."] if weight_column is None else []
     return Orientations(rotations, weights, column(phase_column, "a phase", 0, 1e6), notes)
 
 
@@ -109,7 +97,7 @@ def _vpsc_rows(table: Table, header: Row) -> tuple[str, list[Row]]:
     return _CONVENTIONS[stated[1].upper()], rows
 
 
-def _unit_in(header: Row) -> AngleUnit | None:
+def _unit_in(header: Row) -> str | None:
     text = " ".join(header.cells).lower()
     if re.search(r"[(\[_ ]rad", text):
         return "radians"
@@ -146,7 +134,6 @@ def _headerless_rows(table: Table) -> list[Row]:
         raise table.error(rows[0], f"the first column counts the rows; {expected}")
     if np.allclose(np.linalg.norm(values, axis=1), 1, atol=0.01):
         raise table.error(rows[0], f"these are quaternions or directions; {expected}")
-    table.refuse_rows(
-        rows, np.abs(values[:, 1]) > 180.5, f"the second angle passes 180°; {expected}"
-    )
+    is_too_large = np.abs(values[:, 1]) > 180.5
+    table.refuse_rows(rows, is_too_large, f"the second angle passes 180°; {expected}")
     return rows

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
@@ -18,40 +18,36 @@ from cpcal_helpers.crystal.geometry.tensors import from_rotation_vector
 AngleUnit = Literal["degrees", "radians"]
 
 MAX_DEGREES = 720  # Some programs leave angles unwrapped, but by no more than one revolution.
-MAX_RADIANS = 6.3  # 2π, however it was rounded
+_MAX_RADIANS = 6.3  # 2π, however it was rounded
 UNINDEXED_ANGLE = 4 * np.pi  # EDAX writes this for all three angles of a point it cannot index.
 # Multiplied from the right, it converts a hexagonal orientation from a* along x to a along x.
 A_FROM_A_STAR = from_rotation_vector(np.array([0, 0, -30.0]))
 # Bunge's angles are these factors times those of a convention, plus these degrees.
-_EULER_CONVENTIONS = {
-    "bunge": ((1, 1, 1), (0, 0, 0)),
-    "kocks": ((1, 1, -1), (90, 0, 90)),
-    "roe": ((1, 1, 1), (90, 0, -90)),
-}
+_EULER_CONVENTIONS = {"kocks": ((1, 1, -1), (90, 0, 90)), "roe": ((1, 1, 1), (90, 0, -90))}
 _BUNGE_AXES = np.eye(3)[[2, 0, 2]]
 # Files round their quaternions to as few as three decimals.
 _UNIT_NORM_TOLERANCE = 0.01
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(kw_only=True, eq=False)
 class Voxels:
     """A grain map as its file has it. The fields are those of `Microstructure`, and:
 
     Attributes:
         bad: (nx, ny, nz), true where the file has no crystal. The other arrays may hold
             anything there.
-        unoriented: why the file gave no orientations, if so. The rotations are then placeholders.
+        unoriented: why the file gave no orientations, if so. There are then no rotations.
         has_grains: false for a map of orientations alone, which has yet to be segmented.
     """
 
     grain: Integers
     phase: Integers
     orientation: Integers
-    crystal_to_sample: Floats
     bad: Mask
+    crystal_to_sample: Floats = field(default_factory=lambda: np.empty((0, 3, 3)))
     spacing: Sequence[float] = (1.0, 1.0, 1.0)
-    symmetry: Mapping[int, str] = field(default_factory=dict)
-    notes: Sequence[str] = ()
+    symmetry: dict[int, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
     unoriented: str = ""
     has_grains: bool = True
 
@@ -85,15 +81,22 @@ def distinct_rows(rows: NDArray) -> tuple[NDArray, Integers]:
     return distinct, index.ravel()[np.cumsum(starts) - 1]
 
 
-def as_bunge_angles(degrees: Floats, convention: str) -> Floats:
-    """(n, 3) Bunge angles from Euler angles in the "bunge", "kocks" or "roe" convention."""
-    factors, shifts = _EULER_CONVENTIONS[convention]
-    return degrees * np.array(factors) + np.array(shifts)
+def check_angle_unit(angles: Floats, usual: AngleUnit, source: Path | str) -> None:
+    """Refuse Euler angles, of no stated unit, whose range does not suit the `usual` one."""
+    largest = np.abs(angles).max()
+    if largest and (largest <= _MAX_RADIANS) != (usual == "radians"):
+        raise InputError(
+            f"{source}: the largest angle is {largest:g}, which is unlikely in {usual}; "
+            'set microstructure.angle_unit to "radians" or "degrees"'
+        )
 
 
-def from_bunge(angles: Floats, unit: AngleUnit) -> Floats:
-    """(n, 3, 3) crystal-to-sample rotations from (n, 3) Bunge angles."""
+def from_bunge(angles: Floats, unit: str, convention: str = "bunge") -> Floats:
+    """(n, 3, 3) crystal-to-sample rotations from (n, 3) Bunge angles, or "kocks" or "roe" ones."""
     degrees = angles if unit == "degrees" else np.degrees(angles, dtype=float)
+    if convention != "bunge":
+        factors, shifts = _EULER_CONVENTIONS[convention]
+        degrees = degrees * np.array(factors) + np.array(shifts)
     first, second, third = (np.multiply.outer(degrees[..., n], _BUNGE_AXES[n]) for n in range(3))
     return from_rotation_vector(first) @ from_rotation_vector(second) @ from_rotation_vector(third)
 

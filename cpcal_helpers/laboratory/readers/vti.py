@@ -21,13 +21,11 @@ from cpcal_helpers.common.errors import InputError, suggestion
 from cpcal_helpers.laboratory.readers.text import decode, read_bytes
 from cpcal_helpers.laboratory.readers.voxels import parse_numbers, to_grid
 
-_TYPES = {
-    **{f"Int{bits}": f"i{bits // 8}" for bits in (8, 16, 32, 64)},
-    **{f"UInt{bits}": f"u{bits // 8}" for bits in (8, 16, 32, 64)},
-    **{f"Float{bits}": f"f{bits // 8}" for bits in (32, 64)},
-}
+_INTEGER_TYPES = [f"{kind}{bits}" for kind in ("Int", "UInt") for bits in (8, 16, 32, 64)]
+_TYPES = [*_INTEGER_TYPES, "Float32", "Float64"]
 _COMPRESSORS = ("vtkZLibDataCompressor", "vtkLZMADataCompressor", "vtkLZ4DataCompressor")
 _MAX_LZ4_BYTES = 2**31 - 1  # The library counts a block's bytes in a C int.
+_DAMAGE = (ElementTree.ParseError, ValueError, zlib.error, lzma.LZMAError, lz4.block.LZ4BlockError)
 
 
 def read_cell_array(path: Path, name: str) -> tuple[NDArray, list[float]]:
@@ -37,13 +35,7 @@ def read_cell_array(path: Path, name: str) -> tuple[NDArray, list[float]]:
         return _read_image(*_parse(data), name)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except (
-        ElementTree.ParseError,
-        ValueError,
-        zlib.error,
-        lzma.LZMAError,
-        lz4.block.LZ4BlockError,
-    ) as error:
+    except _DAMAGE as error:
         raise InputError(f"{path}: expected an intact VTK image (.vti): {error}") from error
 
 
@@ -69,7 +61,7 @@ def _read_image(root: Element, appended: bytes, name: str) -> tuple[NDArray, lis
         raise InputError("Direction rotates the grid; expected 1 0 0 0 1 0 0 0 1")
     origin, shape = _extent(image, "WholeExtent")
     limits.require_grid(shape, "WholeExtent")
-    pieces = []
+    whole = np.full(shape, np.nan)
     for piece in image.findall("Piece"):
         start, size = _extent(piece, "Extent")
         low = np.subtract(start, origin)
@@ -77,10 +69,7 @@ def _read_image(root: Element, appended: bytes, name: str) -> tuple[NDArray, lis
         if not ((low >= 0) & (low < high) & (high <= shape)).all():
             raise InputError(f"Extent is {piece.get('Extent')}; expected it within WholeExtent")
         values = _values(root, _find_array(piece, name), appended, math.prod(size))
-        pieces.append((tuple(map(slice, low, high)), to_grid(values, size)))
-    whole = np.full(shape, np.nan)
-    for where, values in pieces:
-        whole[where] = values
+        whole[tuple(map(slice, low, high))] = to_grid(values, size)
     if np.isnan(whole).any():
         raise InputError(f"some voxels of WholeExtent have no value of '{name}'")
     return whole, _numbers(image, "Spacing", 3, "1 1 1").tolist()
@@ -134,7 +123,7 @@ def _dtype(root: Element, name: str) -> np.dtype:
         raise InputError("expected byte_order LittleEndian or BigEndian")
     if name not in _TYPES:
         raise InputError(f"unknown number type '{name}'; {suggestion(name, _TYPES)}")
-    return np.dtype(order + _TYPES[name])
+    return np.dtype(order + np.dtype(name.lower()).char)
 
 
 def _from_base64(text: bytes) -> bytes:

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cpcal_helpers.common.errors import InputError
-from cpcal_helpers.crystal.geometry.microstructure import check_spacing
 
 _BLOCK_BYTES = 2**20
+_FILE_KIND = {"type": "ImageData", "version": "1.0", "byte_order": "LittleEndian"}
 # Where ParaView's XX YY ZZ XY YZ XZ lie in our order, 11 22 33 23 13 12.
 _TENSOR_ORDER = [0, 1, 2, 5, 3, 4]
 _TENSOR_NAMES = ("XX", "YY", "ZZ", "XY", "YZ", "XZ")
@@ -31,16 +31,8 @@ def write_vti(path: Path, fields: Mapping[str, ArrayLike], spacing: Sequence[flo
     if len(shapes) != 1 or any(a.ndim not in (3, 4) or not a.size for a in arrays.values()):
         found = {name: array.shape for name, array in arrays.items()}
         raise InputError(f"{path}: expected fields of one shape (nx, ny, nz[, k]), found {found}")
-    check_spacing(spacing)
     extent = " ".join(f"0 {size}" for size in shapes.pop())
-    root = Element(
-        "VTKFile",
-        type="ImageData",
-        version="1.0",
-        byte_order="LittleEndian",
-        header_type="UInt64",
-        compressor="vtkZLibDataCompressor",
-    )
+    root = Element("VTKFile", _FILE_KIND, header_type="UInt64", compressor="vtkZLibDataCompressor")
     edges = " ".join(repr(float(edge)) for edge in spacing)
     image = SubElement(root, "ImageData", WholeExtent=extent, Origin="0 0 0", Spacing=edges)
     cells = SubElement(SubElement(image, "Piece", Extent=extent), "CellData")
@@ -68,9 +60,7 @@ def _data_array(name: str, array: NDArray) -> Element:
         element.attrib |= {f"ComponentName{i}": label for i, label in enumerate(_TENSOR_NAMES)}
     data = array.transpose(2, 1, 0, 3).astype(array.dtype.newbyteorder("<")).tobytes()
     blocks = [zlib.compress(data[i : i + _BLOCK_BYTES]) for i in range(0, len(data), _BLOCK_BYTES)]
-    header = np.array(
-        [len(blocks), _BLOCK_BYTES, len(data) % _BLOCK_BYTES, *map(len, blocks)], "<u8"
-    )
-    text = base64.b64encode(header.tobytes()) + base64.b64encode(b"".join(blocks))
+    sizes = [len(blocks), _BLOCK_BYTES, len(data) % _BLOCK_BYTES, *map(len, blocks)]
+    text = base64.b64encode(np.array(sizes, "<u8").tobytes()) + base64.b64encode(b"".join(blocks))
     element.text = f"\n{text.decode()}\n"  # DAMASK needs it on a line of its own.
     return element

@@ -104,7 +104,8 @@ class MicrostructureSection(Section):
     def _read(self, folder: Path) -> Microstructure:
         from cpcal_helpers.laboratory.readers.microstructure import read_microstructure
 
-        options = {key: getattr(self, key) for key in self.model_fields_set - _SHARED_KEYS}
+        stated = self.model_fields_set - _SHARED_KEYS
+        options = {key: value for key, value in self if key in stated and value is not None}
         options |= self.files(folder)
         return read_microstructure(options.pop("file"), **options)
 

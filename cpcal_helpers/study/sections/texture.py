@@ -58,7 +58,13 @@ class TextureSection(Section):
         except InputError as error:
             raise InputError(_with_texture_keys(str(error))) from None
         rotations, weights, grain, phases, symmetries, notes = orientations
-        phase = self._phase(path, np.unique(phases[weights > 0]).astype(int).tolist())
+        present = np.unique(phases[weights > 0]).astype(int).tolist()
+        if not present:
+            raise InputError(f"{path}: no orientation has a weight")
+        if self.phase not in present and (self.phase is not None or len(present) > 1):
+            listed = ", ".join(map(str, present[:20]))
+            raise InputError(f"{path}: it has phases {listed}; expected texture.phase to name one")
+        phase = present[0] if self.phase is None else self.phase
         stated = symmetries.get(phase, symmetry)
         if stated != symmetry:
             raise InputError(f"{path}: its crystals are {stated}, but the study's are {symmetry}")
@@ -73,10 +79,8 @@ class TextureSection(Section):
 
     def _read_map(self, path: Path) -> _Orientations:
         """The points of an EBSD map or a voxel grid that were indexed."""
-        keys = self.model_dump(include={"angle_unit", "hexagonal_x", "grain_angle"})
-        voxels = read_voxels(path, **keys)
-        if voxels.bad.all():
-            raise InputError(f"{path}: every point is void or unindexed")
+        keys = {"angle_unit", "hexagonal_x", "grain_angle"}
+        voxels = read_voxels(path, **self.model_dump(include=keys, exclude_none=True))
         good = ~voxels.bad
         rotations = voxels.crystal_to_sample[voxels.orientation[good]]
         labels = voxels.grain[good], voxels.phase[good]
@@ -98,24 +102,13 @@ class TextureSection(Section):
         lists = [table for table in tables if is_orientation_list(table)] or tables
         if len(lists) > 1:
             raise InputError(f"{path}: expected orientations on one sheet, found {len(lists)}")
-        unit: Any = self.angle_unit
         if not is_orientation_list(lists[0]) and path.suffix.lower() != ".tex":
             refuse_foreign(path)
-        found = read_orientations(lists[0], unit)
+        found = read_orientations(lists[0], self.angle_unit)
         rotations = found.crystal_to_sample
         if self.hexagonal_x == "a*":
             rotations = rotations @ A_FROM_A_STAR
         return rotations, found.weights, np.arange(len(rotations)), found.phase, {}, found.notes
-
-    def _phase(self, path: Path, phases: list[int]) -> int:
-        if not phases:
-            raise InputError(f"{path}: no orientation has a weight")
-        if self.phase is None and len(phases) == 1:
-            return phases[0]
-        if self.phase in phases:
-            return self.phase
-        listed = ", ".join(map(str, phases[:20]))
-        raise InputError(f"{path}: it has the phases {listed}; expected texture.phase to name one")
 
 
 def _with_texture_keys(text: str) -> str:
