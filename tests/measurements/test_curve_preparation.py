@@ -5,6 +5,7 @@ import pytest
 from real_files import real_file
 
 from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.common.validation import validated
 from cpcal_helpers.laboratory.measurements.curve_preparation import Preparation, prepare_curve
 from cpcal_helpers.laboratory.readers.curve import Curve, read_curve
 from cpcal_helpers.laboratory.readers.curve_options import CurveOptions
@@ -34,7 +35,8 @@ def record(times=(0, 100), strains=(0, 0.05), *, rows=3001):
 def prepare(time, strain, stress, **options):
     line = np.arange(len(strain)) + 2
     curve = Curve(path=Path("c.csv"), line=line, time=time, strain=strain, stress=stress)
-    points = prepare_curve(curve, options=Preparation(**{"compare_as": "engineering"} | options))
+    options = validated(Preparation, {"compare_as": "engineering"} | options, "curve")
+    points = prepare_curve(curve, options=options)
     time, strain = (np.append(0, x[points.is_corner]) for x in (points.time, points.strain))
     np.testing.assert_allclose(np.interp(points.time, time, strain), points.strain, atol=1e-12)
     assert (np.diff(points.time, prepend=0) > 0).all()
@@ -233,6 +235,8 @@ def test_creep_that_starts_at_full_load_is_given_its_loading(sign):
         np.testing.assert_allclose(sign * points.stress, 150, atol=1)
     with pytest.raises(InputError, match=r"remove curve\.loading_time"):
         prepare(*creep_to_rupture(), loading_time=20)
+    with pytest.raises(InputError, match="no other rate"):
+        prepare(time, strain, stress, loading_time=20, strain_rate=1e-3)
 
 
 def test_cycles_that_overshoot_the_largest_strain_are_not_lost_in_silence():

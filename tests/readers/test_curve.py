@@ -5,12 +5,13 @@ from openpyxl import load_workbook
 from real_files import real_file
 
 from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.common.validation import validated
 from cpcal_helpers.laboratory.readers.curve import read_curve
 from cpcal_helpers.laboratory.readers.curve_options import CurveOptions
 
 
 def read(path, **options):
-    return read_curve(path, options=CurveOptions(**options))
+    return read_curve(path, options=validated(CurveOptions, options, "curve"))
 
 
 def assert_truth(curve, count=None):

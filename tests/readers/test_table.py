@@ -58,8 +58,8 @@ def test_a_workbook_keeps_its_numbers_and_row_numbers(tmp_path):
 @pytest.mark.parametrize(
     ("limit", "message"),
     [
-        ("MAX_WORKBOOK_BYTES", "workbook has .* above the limit of 300"),
-        ("MAX_UNPACKED_BYTES", "workbook unpacks to .* above the limit of 300"),
+        ("MAX_WORKBOOK_BYTES", "as CSV, since the workbook has .*; expected at most"),
+        ("MAX_UNPACKED_BYTES", "workbook, unpacked, has .*; expected at most"),
         ("MAX_CELLS", "workbook spans over 300 cells"),
     ],
 )
@@ -75,7 +75,7 @@ def test_a_small_archive_that_unpacks_hugely_is_refused_unread(tmp_path):
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr("xl/sharedStrings.xml", "x")
         archive.infolist()[0].file_size = 2**30
-    with pytest.raises(InputError, match="unpacks to 1,073,741,824 bytes"):
+    with pytest.raises(InputError, match=r"unpacked, has 1\.0 GiB"):
         read_tables(path)
 
 

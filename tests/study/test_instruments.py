@@ -29,8 +29,6 @@ from synthetic_experiment import (
 )
 
 from cpcal_helpers import InputError, Study, predict, simulate
-from cpcal_helpers.laboratory.measurements.curve_preparation import Preparation
-from cpcal_helpers.laboratory.readers.curve_options import CurveOptions
 from cpcal_helpers.laboratory.readers.grains import GrainOptions
 from cpcal_helpers.study.sections.curve import CurveSection
 from cpcal_helpers.study.sections.grains import GrainsSection, Step
@@ -58,12 +56,7 @@ def without(stated, name):
 
 
 def test_each_option_of_the_readers_is_a_key():
-    for section, options in [
-        (CurveSection, CurveOptions),
-        (CurveSection, Preparation),
-        (GrainsSection, GrainOptions),
-    ]:
-        assert {field.name for field in fields(options)} <= set(section.model_fields)
+    assert {field.name for field in fields(GrainOptions)} <= set(GrainsSection.model_fields)
 
 
 @pytest.mark.parametrize(
@@ -241,6 +234,8 @@ def test_experiments_share_the_cell_of_the_first_tables(tmp_path):
         ([{"stress": 90}], {}, {"curve": None}, "expected stress_rate, or a time"),
         ([{"stress": 0}], {"stress_rate": 1}, {"curve": None}, "starts from 0 .* and changes"),
         ([{"time": 0}], {"stress_rate": 1}, {}, "expected no rate here"),
+        ([{"stress": 9, "time": 1}], {"stress_rate": 1}, {"curve": None}, "but not both"),
+        ([{"time": 5, "unload_to": 9}], {}, {"loading": {"time": [9], "e33": [0.01]}}, "cannot go"),
         ([{"time": 0}], {"frame": ["x", "z", "y"]}, {}, "frame: expected right-handed"),
         ([{"time": 0}], {"fit": ["e11", "s11"]}, {}, "either strains or stresses"),
         ([{"time": 0}], {"symmetry": "hexagonal"}, {}, "symmetry: expected cubic"),

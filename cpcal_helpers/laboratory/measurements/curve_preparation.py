@@ -1,42 +1,26 @@
 """Reduce a test's record to a piecewise-linear load path with a few dozen stresses on it."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
-from typing import Literal
+from typing import Annotated
 
 import numpy as np
+from pydantic import StrictBool
 
 from cpcal_helpers.common.arrays import Floats, Integers, Mask
+from cpcal_helpers.common.domains import MODULUS, Domain
 from cpcal_helpers.common.errors import InputError
-from cpcal_helpers.laboratory.measurements.curve_extent import (
-    end_of_test,
-    gaps_in_time,
-    is_held,
-    largest_force,
-    runs_against_load,
-    start_of_test,
-)
-from cpcal_helpers.laboratory.measurements.curve_path import find_corners
-from cpcal_helpers.laboratory.measurements.curve_record import (
-    IDLE,
-    LOADED,
-    ElasticLine,
-    Record,
-    elastic_line,
-    loading_progress,
-)
-from cpcal_helpers.laboratory.measurements.curve_thinning import thin
+from cpcal_helpers.common.validation import Count, Section, quantity
+from cpcal_helpers.laboratory.measurements import curve_path, curve_record
+from cpcal_helpers.laboratory.measurements.curve_record import IDLE, LOADED, ElasticLine, Record
 from cpcal_helpers.laboratory.readers.curve import Curve
+from cpcal_helpers.laboratory.readers.curve_options import Measure, Positive
 
-# Beyond this strain, lattice rotation and change of shape matter. A small-strain model has neither.
-_SMALL_STRAIN = 0.05
 # No metal has an apparent modulus (MPa) outside this range.
 _METAL_MODULI = (25e3, 600e3)
 # A first reading below this fraction of the peak stress is a preload, with an arbitrary strain.
 _PRELOAD = 0.1
-# The plastic strain around which points are concentrated: the knee, below the 0.2% proof stress.
-_KNEE_OFFSET = 3e-4
 # A machine that is set to reverse at some strain does so within this multiple of it.
 _OVERSHOOT = 1.1
 # The default number of points: in all, and the minimum for each half cycle of a cyclic test.
@@ -54,9 +38,13 @@ _CREEP = (
     "time, strain, grain (mean) and the stress (s33 along z), with noise.sigma and sigma_strain"
 )
 
+_MAX_STRAIN = Domain("a strain as a fraction (0.02 is 2%), above 0 and below 1", 0, 0.99, False)
+MaxStrain = Annotated[float, quantity(_MAX_STRAIN)]
+_Time = Annotated[float, quantity(Domain("a time in seconds", -1e12, 1e12))]
+_Rate = Annotated[float, quantity(Domain("a rate per second, 1e-15 to 1e12", 1e-15, 1e12))]
 
-@dataclass(frozen=True, kw_only=True)
-class Preparation:
+
+class Preparation(Section):
     """Each attribute is a key under [curve].
 
     Attributes:
@@ -72,30 +60,15 @@ class Preparation:
             cross-section does not shrink, so its stress corresponds to true stress.
     """
 
-    max_strain: float = 0.02
-    remove_toe: bool = False
-    modulus: float | None = None
-    points: int | None = None
-    start_time: float | None = None
-    end_time: float | None = None
-    loading_time: float | None = None
-    strain_rate: float | None = None
-    compare_as: Literal["true", "engineering"] = "true"
-
-    def __post_init__(self) -> None:
-        for key in ("max_strain", "modulus", "points", "loading_time", "strain_rate"):
-            value = getattr(self, key)
-            if value is not None and not 0 < value < math.inf:
-                raise InputError(f"curve.{key}: expected a positive number, found {value}")
-        if self.loading_time and self.strain_rate:
-            raise InputError(
-                "curve.loading_time: expected the record's own time, and no other rate"
-            )
-        if self.max_strain >= 1:
-            raise InputError(f"curve.max_strain: expected a ratio, found {self.max_strain}")
-        if self.compare_as not in ("true", "engineering"):
-            found = self.compare_as
-            raise InputError(f'curve.compare_as: expected "true" or "engineering", found {found!r}')
+    max_strain: MaxStrain = 0.02
+    remove_toe: StrictBool | None = False
+    modulus: Annotated[float, quantity(MODULUS)] | None = None
+    points: Count | None = None
+    start_time: _Time | None = None
+    end_time: _Time | None = None
+    loading_time: Positive | None = None
+    strain_rate: _Rate | None = None
+    compare_as: Measure | None = "true"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -138,11 +111,11 @@ def prepare_curve(
     record = _with_loading(record, curve, options, notes)
     start = _at_least_two(record.within(options.max_strain), curve)
     if is_finite:
-        early = start.within(_SMALL_STRAIN)
-        if len(early) > 2 and elastic_line(early):
+        early = start.within(curve_record.SMALL_STRAIN)
+        if len(early) > 2 and curve_record.elastic_line(early):
             start = early
-    line = elastic_line(start)
-    if line is None or runs_against_load(start):
+    line = curve_record.elastic_line(start)
+    if line is None or curve_record.runs_against_load(start):
         raise InputError(f"{curve.path}: {_NO_LOADING}")
     shift, first = _origin(start, line, options, notes, warnings)
     record = replace(record, strain=record.strain + shift)[first:]
@@ -153,31 +126,39 @@ def prepare_curve(
         line = line._replace(modulus=options.modulus)
     # A last row at the bound itself is admitted, whatever the rounding or a late start's preload.
     bound = options.max_strain * (1 + 1e-6) + (abs(shift) if initial_strain else 0)
-    warnings += _cut_cycle_warnings(record, bound)
     end = None
     if options.end_time is None:
-        end = end_of_test(record, line.modulus)
-        if end is None and is_finite:
-            end = largest_force(record, _SMALL_STRAIN)
-    record = _at_least_two(_cut(record, curve, end, bound, notes), curve)
-    record = _at_least_two(_before_gap(record, curve, timed, warnings), curve)
+        end = curve_record.end_of_test(record, line.modulus, is_finite)
+    used = record.until(np.abs(record.strain) > bound)
+    warnings += _cut_cycle_warnings(record[len(used) :], bound)
+    if end and end[0] < len(used) - 1:
+        used = used[: end[0] + 1]
+        notes.append(
+            f"The specimen {end[1]}; the rows after the peak stress, on line "
+            f"{curve.line[used.row[-1]]}, are left out. curve.end_time sets another end."
+        )
+    used = _at_least_two(used, curve)
+    record = _at_least_two(_before_gap(used, curve, timed, warnings), curve)
     notes += _summary_notes(curve, record, line.modulus, options)
-    if not is_finite:
-        notes += _small_strain_notes(curve, record)
+    largest = max(np.abs(record.strain).max(), np.nanmax(np.abs(curve.strain)))
+    if not is_finite and largest > curve_record.SMALL_STRAIN:
+        notes.append(
+            "The model assumes small strain, which holds to a few percent. With kinematics = "
+            '"finite" under [solver], it follows the curve up to necking.'
+        )
     if timed:
         record = _at_least_two(_forward_in_time(record, curve), curve)
-    creeps = is_held(record.clock, np.abs(record.stress) / np.abs(record.stress).max())
-    if options.compare_as == "true":
+    creeps = curve_record.is_held(record.clock, np.abs(record.stress) / np.abs(record.stress).max())
+    if options.compare_as != "engineering":
         stress = record.stress * (1 + record.strain)
         record = replace(record, strain=np.log1p(record.strain), stress=stress)
-    corners, levels = find_corners(
-        record.clock, record.strain, record.stress, modulus=line.modulus, timed=timed, creeps=creeps
-    )
+    corners, levels = curve_path.find_corners(record, line.modulus, timed=timed, creeps=creeps)
     if not np.ptp(levels):
         raise InputError(f"{curve.path}: the strain does not move beyond its noise")
-    time, strain, is_corner = _on_path(record, corners, levels, options.strain_rate)
+    time, strain, is_corner = curve_path.on_path(record, corners, levels, options.strain_rate)
     points = _points(levels, options.points, warnings)
-    kept = thin(time, strain, is_corner, _knee_strain(record, line.modulus), points)
+    knee = curve_path.knee_strain(record, line.modulus)
+    kept = curve_path.thin(time, strain, is_corner, knee, points)
     notes.append(f"Points kept: {len(kept)}. Straight parts of the path: {is_corner[kept].sum()}.")
     return PreparedCurve(
         time=time[kept],
@@ -218,7 +199,7 @@ def _from_start(
     record: Record, curve: Curve, options: Preparation, notes: list[str]
 ) -> tuple[Record, float]:
     """The record from the start of the test with its strain zeroed, and the strain subtracted."""
-    first = start_of_test(record) if options.start_time is None else 0
+    first = curve_record.start_of_test(record) if options.start_time is None else 0
     if not first and options.start_time is None:
         return record, 0.0
     row = record.row[first]
@@ -243,10 +224,9 @@ def _with_loading(record: Record, curve: Curve, options: Preparation, notes: lis
         if is_creep:
             raise InputError(f"{curve.path}: {_CREEP}")
         return record
-    if not is_creep:
-        raise InputError(
-            f"{curve.path}: the first row is not at full load; remove curve.loading_time"
-        )
+    if options.strain_rate or not is_creep:
+        expected = "expected a first row at full load, and the record's own time with no other rate"
+        raise InputError(f"{curve.path}: {expected}; else remove curve.loading_time")
     stress = record.stress[0]
     strain = record.strain
     if options.modulus is not None:
@@ -278,9 +258,8 @@ def _before_gap(record: Record, curve: Curve, timed: bool, warnings: list[str]) 
     if curve.cycle is not None:
         cycle = curve.cycle[record.row]
         if cycle[0] > 1:
-            warnings.append(
-                f"The record starts at cycle {cycle[0]:g}, but the model starts undeformed."
-            )
+            start = f"The record starts at cycle {cycle[0]:g}"
+            warnings.append(f"{start}, but the model starts undeformed.")
         jumps = np.flatnonzero(np.diff(cycle) > 1)
         if len(jumps):
             last = jumps[0]
@@ -291,19 +270,13 @@ def _before_gap(record: Record, curve: Curve, timed: bool, warnings: list[str]) 
             record = record[: last + 1]
     if not timed or len(record) < 4:
         return record
-    rows, could_hold = gaps_in_time(record)
-
-    def describe_gap(row: int) -> str:
-        return f"Nothing is recorded from {record.clock[row]:g} to {record.clock[row + 1]:g} s"
-
-    if len(rows) and could_hold[0]:
-        gap = describe_gap(rows[0])
-        warnings.append(f"{gap}. It is simulated; if rows are missing, set curve.end_time.")
-    if not could_hold.all():
-        row = rows[could_hold.argmin()]
-        gap = describe_gap(row)
-        warnings.append(f"{gap}, while the stress grew, so the record is used only that far.")
-        record = record[: row + 1]
+    for index, (row, could_hold) in enumerate(zip(*curve_record.gaps_in_time(record), strict=True)):
+        gap = f"Nothing is recorded from {record.clock[row]:g} to {record.clock[row + 1]:g} s"
+        if not could_hold:
+            warnings.append(f"{gap}, while the stress grew, so the record is used only that far.")
+            return record[: row + 1]
+        if index == 0:
+            warnings.append(f"{gap}. It is simulated; if rows are missing, set curve.end_time.")
     return record
 
 
@@ -311,20 +284,18 @@ def _origin(
     record: Record, line: ElasticLine, options: Preparation, notes: list[str], warnings: list[str]
 ) -> tuple[float, int]:
     """The shift that puts the strain's zero at zero stress, and the first row to use."""
-    strain = record.strain
     stress = record.stress
-    peak = np.abs(record.stress).max()
-    idle = np.flatnonzero((np.abs(stress) <= IDLE * peak) & (loading_progress(stress) < LOADED))
-    first = int(idle[-1]) if idle.size else 0
-    shift = 0.0
+    peak = np.abs(stress).max()
+    is_idle = (np.abs(stress) <= IDLE * peak) & (curve_record.loading_progress(stress) < LOADED)
+    first = int(np.flatnonzero(is_idle).max(initial=0))
     if options.remove_toe:
         first = max(first, line.first_row)
         shift = -line.strain_at_zero
         notes.append(f"Removed the toe below {stress[first]:.4g} MPa; strains move by {shift:.2g}.")
         return shift, first
     expected = stress[0] / line.modulus
-    if abs(stress[0]) <= _PRELOAD * peak or strain[0] / expected < 0.5:
-        shift = float(expected - strain[0])
+    is_arbitrary = abs(stress[0]) <= _PRELOAD * peak or record.strain[0] / expected < 0.5
+    shift = float(expected - record.strain[0]) if is_arbitrary else 0.0
     if abs(shift) * line.modulus > 1e-3 * peak:
         notes.append(f"The record starts at {stress[0]:.3g} MPa; strains move by {shift:.2g}.")
     if abs(line.strain_at_zero + shift) * line.modulus > IDLE * peak:
@@ -332,30 +303,12 @@ def _origin(
     return shift, first
 
 
-def _cut(
-    record: Record, curve: Curve, end: tuple[int, str] | None, bound: float, notes: list[str]
-) -> Record:
-    """The record up to the strain `bound`, or to the peak stress if the specimen failed earlier."""
-    used = record.until(np.abs(record.strain) > bound)
-    if len(used) < 2 or end is None or end[0] >= len(used) - 1:
-        return used
-    notes.append(
-        f"The specimen {end[1]}; the rows after the peak stress, on line "
-        f"{curve.line[record.row[end[0]]]}, are left out. curve.end_time sets another end."
-    )
-    return used[: end[0] + 1]
-
-
-def _cut_cycle_warnings(record: Record, bound: float) -> list[str]:
-    """Warn if cycles reverse just beyond the strain `bound`, since they are then cut off."""
-    near = record.until(np.abs(record.strain) > _OVERSHOOT * bound)
-    rest = near[len(near.until(np.abs(near.strain) > bound)) :]
-    if not len(rest) or not (rest.stress * rest.stress[0] < -LOADED * rest.stress[0] ** 2).any():
-        return []
-    amplitude = math.ceil(1e3 * np.abs(rest.strain).max()) / 1e3
-    return [
-        f"The load reverses just beyond curve.max_strain; raise that to {amplitude:g} to fit this."
-    ]
+def _cut_cycle_warnings(beyond: Record, bound: float) -> Iterator[str]:
+    """Warn if the load reverses just beyond the strain `bound`, since cycles are then cut off."""
+    near = beyond.until(np.abs(beyond.strain) > _OVERSHOOT * bound)
+    if len(near) and (near.stress * near.stress[0] < -LOADED * near.stress[0] ** 2).any():
+        remedy = f"raise that to {math.ceil(1e3 * np.abs(near.strain).max()) / 1e3:g} to fit this"
+        yield f"The load reverses just beyond curve.max_strain; {remedy}."
 
 
 def _summary_notes(curve: Curve, used: Record, modulus: float, options: Preparation) -> list[str]:
@@ -367,22 +320,13 @@ def _summary_notes(curve: Curve, used: Record, modulus: float, options: Preparat
         f"{whole:.2%} recorded, and stress up to {np.abs(used.stress).max():.4g} of "
         f"{np.nanmax(np.abs(curve.stress)):.4g} MPa.",
         f"The elastic slope is {modulus / 1e3:.3g} GPa.",
-        f"The model is compared with {options.compare_as} stress and strain.",
+        f"The model is compared with {options.compare_as or 'true'} stress and strain.",
     ]
     if not _METAL_MODULI[0] < modulus < _METAL_MODULI[1]:
         notes.append("No metal has that slope; check the units, area and gauge length.")
     if options.strain_rate is not None and curve.time is not None:
         notes.append("curve.strain_rate replaces the recorded time, so holds are left out.")
     return notes
-
-
-def _small_strain_notes(curve: Curve, used: Record) -> list[str]:
-    if max(np.abs(used.strain).max(), np.nanmax(np.abs(curve.strain))) <= _SMALL_STRAIN:
-        return []
-    return [
-        "The model assumes small strain, which holds to a few percent. With kinematics = "
-        '"finite" under [solver], it follows the curve up to necking.'
-    ]
 
 
 def _forward_in_time(record: Record, curve: Curve) -> Record:
@@ -393,46 +337,6 @@ def _forward_in_time(record: Record, curve: Curve) -> Record:
         problem = "time runs backwards; check curve.time_column, or set curve.strain_rate"
         raise InputError(f"{curve.path}, line {line}: {problem}")
     return record[steps > 0]
-
-
-def _on_path(
-    record: Record, corners: Integers, levels: Floats, strain_rate: float | None
-) -> tuple[Floats, Floats, Mask]:
-    """Each row's time (NaN if off the path) and strain on the path, and whether it is a corner.
-
-    Outside holds, a row keeps its strain and takes the time at which the path reaches it. Keeping
-    its time instead would make any unevenness of rate an error of modulus × strain in the stress.
-    """
-    while len(corners) > 2 and levels[0] == levels[1] and levels[0] * levels[2] <= 0:
-        # The machine waited before the test.
-        corners = corners[1:]
-        levels = levels[1:]
-    times = record.clock[corners] - record.clock[corners[0]]
-    if strain_rate is not None:
-        times = np.append(0.0, np.abs(np.diff(levels)).cumsum()) / strain_rate
-    time = np.full(len(record), np.nan)
-    strain = record.strain.copy()
-    for index, (start, end) in enumerate(pairwise(corners)):
-        rows = slice(start + 1, end)
-        step = levels[index + 1] - levels[index]
-        if step:
-            fraction = (strain[rows] - levels[index]) / step
-        else:
-            fraction = (record.clock[rows] - record.clock[start]) / (
-                times[index + 1] - times[index]
-            )
-            strain[rows] = levels[index]
-        inside = np.where((fraction > 0) & (fraction < 1), fraction, np.nan)
-        time[rows] = times[index] + inside * (times[index + 1] - times[index])
-    time[corners] = times
-    strain[corners] = levels
-    is_corner = np.isin(np.arange(len(time)), corners)
-    # The path reaches its first reading from zero strain, at the rate of its first movement.
-    rates = np.diff(levels) / np.diff(times)
-    rate = rates[(rates != 0).argmax()]
-    is_straight = rates[0] * levels[1] > 0
-    is_corner[corners[0]] = not is_straight
-    return time + (levels[0] / rate if is_straight else abs(levels[0] / rate)), strain, is_corner
 
 
 def _points(levels: Floats, stated: int | None, warnings: list[str]) -> int:
@@ -446,12 +350,3 @@ def _points(levels: Floats, stated: int | None, warnings: list[str]) -> int:
             f"raise it to {needed}, or remove it."
         )
     return stated or max(_POINTS, needed)
-
-
-def _knee_strain(record: Record, modulus: float) -> float:
-    """The elastic strain at which flow begins."""
-    plastic = record.strain - record.stress / modulus
-    elastic = record.until(np.abs(plastic - plastic[0]) > _KNEE_OFFSET)
-    # Noise can mimic an early knee, but no curve hardens tenfold within a few percent.
-    stress = max(np.abs(elastic.stress).max(), np.abs(record.stress).max() / 10)
-    return float(stress / modulus + _KNEE_OFFSET)

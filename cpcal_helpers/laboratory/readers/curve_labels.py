@@ -42,13 +42,7 @@ _UNITS = {
         "mm/m ‰": 1e-3,
         "microstrain µm/m µε µe µstrain µin/in": 1e-6,
     },
-    "travel": {
-        "mm": 1.0,
-        "µm micron microns": 1e-3,
-        "cm": 10.0,
-        "m": 1e3,
-        "in inch inches": _INCH,
-    },
+    "travel": {"mm": 1.0, "µm micron microns": 1e-3, "cm": 10.0, "m": 1e3, "in inch inches": _INCH},
     "area": {"mm2 mm*mm sqmm": 1.0, "cm2": 100.0, "m2": 1e6, "in2 in*in sqin": _INCH**2},
     "time": {
         "s sec secs second seconds sek seg": 1.0,
@@ -127,9 +121,9 @@ def find_unit(text: str) -> Unit | None:
     return _UNIT_BY_KEY.get(_unit_key(text.strip("()[]{} ")))
 
 
-def unit_names(*quantities: str) -> list[str]:
-    """One spelling of each unit of these quantities."""
-    return [spellings.split()[0] for quantity in quantities for spellings in _UNITS[quantity]]
+def unit_names(quantities: tuple[str, ...]) -> str:
+    """One spelling of each unit of these quantities, for a message."""
+    return ", ".join(names.split()[0] for quantity in quantities for names in _UNITS[quantity])
 
 
 def split_unit(label: str) -> tuple[str, Unit | None]:
@@ -182,19 +176,15 @@ class Column:
     @property
     def named_quantity(self) -> str | None:
         """The quantity according to the name alone."""
-        for quantity, pattern in _QUANTITIES.items():
-            if re.search(pattern, self.name):
-                return quantity
-        return None
+        named = (key for key, pattern in _QUANTITIES.items() if re.search(pattern, self.name))
+        return next(named, None)
 
     @property
     def quantity(self) -> str | None:
         """The unit overrides the name, since Zwick's "Standard force" may be in MPa."""
         named = self.named_quantity
-        if self.unit is None:
-            return named
         # Flags and counters are dimensionless too, and a dash may only fill the row of units.
-        if self.unit.name == "mm/mm" and named not in ("strain", "travel"):
+        if self.unit is None or (self.unit.name == "mm/mm" and named not in ("strain", "travel")):
             return named
         return self.unit.quantity
 

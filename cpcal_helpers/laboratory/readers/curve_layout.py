@@ -2,19 +2,25 @@
 
 import re
 from dataclasses import dataclass, field, replace
-from itertools import groupby
+from itertools import groupby, pairwise
 
+import numpy as np
+
+from cpcal_helpers.common.errors import InputError, suggestion
 from cpcal_helpers.laboratory.readers.curve_labels import Column, find_unit
+from cpcal_helpers.laboratory.readers.curve_options import CurveOptions
 from cpcal_helpers.laboratory.readers.numerals import is_gap, is_number
 from cpcal_helpers.laboratory.readers.table import Row, Table
 
+# A block with less than this fraction of the longest block's rows is a summary of results.
+_RESULTS_FRACTION = 0.1
 # Names and units lie within this many rows above the numbers.
 _HEADER_DEPTH = 4
 _ROWS_TO_JUDGE_COLUMNS = 200
 _WITH_UNIT = re.compile(r"(.{0,40}?\d) ?([^\W\d]{1,12})")
 
 
-@dataclass(kw_only=True)
+@dataclass
 class Block:
     """Rows of numbers under one header.
 
@@ -46,7 +52,84 @@ class Block:
         ]
 
 
-def find_blocks(table: Table) -> list[Block]:
+def find_record(tables: list[Table], options: CurveOptions) -> tuple[Block, list[str]]:
+    """The record to read. If there are several, the first, with a question about which is meant."""
+    blocks = [block for table in _sheets(tables, options.sheet) for block in _blocks(table)]
+    blocks = [block for block in blocks if len(block.numeric_columns()) > 1]
+    longest = max(blocks, key=lambda block: len(block.rows), default=None)
+    if longest is None or len(longest.rows) < 2:
+        raise InputError(f"{tables[0].path}: expected rows of numbers in at least two columns")
+    sizeable = [b for b in blocks if len(b.rows) >= _RESULTS_FRACTION * len(longest.rows)]
+    curves = [block for block in sizeable if block.names_a_curve and len(block.rows) > 1]
+    curves = curves or [longest]
+    questions = []
+    sheets = list(dict.fromkeys(block.table.sheet for block in curves))
+    if len(sheets) > 1:
+        questions.append(f"several sheets hold a curve: set curve.sheet to one of {sheets}")
+    table = curves[0].table
+    main = max((b for b in curves if b.table is table), key=lambda block: len(block.rows))
+    records = _join([b for b in blocks if b.table is table and _is_alike(b, main)])
+    if options.specimen is None and len(records) > 1:
+        lines = ", ".join(str(record.rows[0].line) for record in records[:20])
+        questions.append(f"records start on lines {lines}: set curve.specimen, counted from 1")
+    number = options.specimen or 1
+    if number > len(records):
+        raise table.error(None, f"curve.specimen: expected at most {len(records)}, found {number}")
+    record = records[number - 1]
+    _check_widths(record)
+    for other in sizeable:
+        if other.table is table and not _is_alike(other, main):
+            record.notes.append(f"Left out the other table, from line {other.rows[0].line}.")
+    return record, questions
+
+
+def _is_alike(one: Block, other: Block) -> bool:
+    """Whether two blocks have the same names, or at least the same row of units."""
+    units = [[column.unit for column in block.columns] for block in (one, other)]
+    return one.columns == other.columns or (units[0] == units[1] and any(units[0]))
+
+
+def _sheets(tables: list[Table], name: str | None) -> list[Table]:
+    if name is None:
+        return tables
+    if tables[0].sheet is None:
+        raise tables[0].error(None, "curve.sheet is set, but this is not a workbook")
+    found = [table for table in tables if str(table.sheet).lower() == name.lower()]
+    if not found:
+        hint = suggestion(name, [str(table.sheet) for table in tables])
+        raise InputError(f"{tables[0].path}: curve.sheet: no data in a sheet '{name}'; {hint}")
+    return found
+
+
+def _join(blocks: list[Block]) -> list[Block]:
+    """Join blocks into one record while their time increases: MTS repeats its header in a test."""
+    clock = next((c for c in blocks[0].numeric_columns() if c.quantity == "time"), None)
+    records = [replace(blocks[0], rows=list(blocks[0].rows))]
+    for before, block in pairwise(blocks):
+        ends = [before.rows[-1], block.rows[0]]
+        same_header = block.columns == before.columns == blocks[0].columns
+        if clock and same_header and np.diff(block.table.numbers(ends, clock.index, "time")) >= 0:
+            records[-1].rows += block.rows
+            records[-1].notes += block.notes
+        else:
+            records.append(replace(block, rows=list(block.rows)))
+    return records
+
+
+def _check_widths(block: Block) -> None:
+    """Refuse rows whose values may have shifted into other columns."""
+    table = block.table
+    width = len(block.columns)
+    if table.separator == " " and block.header and width != block.rows[0].width:
+        problem = f"{width} names stand above {block.rows[0].width} values; quote names with spaces"
+        raise table.error(block.header, problem)
+    # Some exports stop each row at its last value, once the last column's sensor is off.
+    min_width = width if table.separator == " " else min(width, len(block.rows[-1].cells))
+    uneven = [row for row in block.rows if not min_width <= len(row.cells) <= width]
+    table.check_width(uneven, width)
+
+
+def _blocks(table: Table) -> list[Block]:
     """Every block of a table, in order."""
     blocks: list[Block] = []
     above: list[Row] = []
@@ -86,11 +169,8 @@ def _is_data(row: Row) -> bool:
     words = [cell for cell in others if not is_gap(cell)]
     if not words:
         return numbers > 0
-    return numbers > 1 and 2 * numbers > len(words) and not any(map(_is_stated_unit, words))
-
-
-def _is_stated_unit(cell: str) -> bool:
-    return cell != "-" and find_unit(cell) is not None
+    units = (find_unit(word) for word in words if word != "-")
+    return numbers > 1 and 2 * numbers > len(words) and not any(units)
 
 
 def _start_block(table: Table, above: list[Row], rows: list[Row]) -> Block:
@@ -101,7 +181,7 @@ def _start_block(table: Table, above: list[Row], rows: list[Row]) -> Block:
     header = max(reversed(named), key=_count_quantities, default=units)
     if header is None:
         columns = [Column.from_header(index, "") for index in range(width)]
-        return Block(table=table, header=None, columns=columns, preamble=above, rows=rows)
+        return Block(table, None, columns, above, rows)
     if units is None or units.line < header.line:
         units = Row(header.line, ())
     columns = [
@@ -110,17 +190,13 @@ def _start_block(table: Table, above: list[Row], rows: list[Row]) -> Block:
     ]
     damaged = [row for row in above if row.line > max(header.line, units.line) and _has_number(row)]
     preamble = [row for row in above if row.line < header.line]
-    return Block(
-        table=table, header=header, columns=columns, preamble=preamble, rows=damaged + rows
-    )
+    return Block(table, header, columns, preamble, damaged + rows)
 
 
 def _regroup(table: Table, row: Row, width: int) -> Row:
     """Rejoin names such as "Axial Load (kN)" in a space-separated header, to fit the data."""
-    if table.separator != " " or row.width <= width:
-        return row
     words = [word for word in row.cells if word not in ("#", "%")]
-    if not words:
+    if table.separator != " " or row.width <= width or not words:
         return row
     joined = " ".join(words)
     with_units = re.findall(r"[^()\[\]]+[(\[][^()\[\]]*[)\]]|[^()\[\]]+$", joined)

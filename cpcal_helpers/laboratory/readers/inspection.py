@@ -9,21 +9,18 @@ import numpy as np
 from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.common.errors import InputError
 from cpcal_helpers.crystal.geometry.reflections import miller_label
-from cpcal_helpers.laboratory.readers.curve import survey_curve
-from cpcal_helpers.laboratory.readers.curve_options import CurveOptions
+from cpcal_helpers.laboratory.readers import lattice_strains
 from cpcal_helpers.laboratory.readers.foreign import naming_foreign, refuse_foreign
 from cpcal_helpers.laboratory.readers.grain_table import find_grains
 from cpcal_helpers.laboratory.readers.grains import GrainOptions, GrainTable
-from cpcal_helpers.laboratory.readers.lattice_strains import (
-    has_lattice_strains,
-    read_lattice_strains,
-)
 from cpcal_helpers.laboratory.readers.microstructure import is_microstructure, read_microstructure
 from cpcal_helpers.laboratory.readers.orientations import is_orientation_list, read_orientations
 from cpcal_helpers.laboratory.readers.stress_table import is_stress_table, read_stress_table
 from cpcal_helpers.laboratory.readers.table import Table, read_tables
 
 Facts = dict[str, Any]
+# Without any known name, a table of more columns than this is not taken for a curve.
+_UNNAMED_COLUMNS = 6
 
 
 def inspect_file(path: str | Path) -> Facts:
@@ -42,7 +39,7 @@ def inspect_file(path: str | Path) -> Facts:
         grains = find_grains(tables, GrainOptions())
         if grains is not None:
             return _grains(grains)
-        if has_lattice_strains(tables[0]):
+        if lattice_strains.has_lattice_strains(tables[0]):
             return _lattice_strains(path, tables[0].sheet)
         if is_orientation_list(tables[0]):
             return _texture(tables[0])
@@ -74,14 +71,17 @@ def _microstructure(path: Path) -> Facts:
 
 
 def _curve(tables: list[Table]) -> Facts:
-    survey = survey_curve(tables, CurveOptions())
+    from cpcal_helpers.laboratory.readers.curve import CurveOptions, CurveSurvey  # pydantic is slow
+
+    survey = CurveSurvey(tables, CurveOptions())
     curve = survey.curve
+    columns = [column.label for column in survey.block.columns]
     if np.isnan([curve.stress, curve.strain]).all():
         refuse_foreign(curve.path)
-    if survey.is_plain_table:
+    if len(columns) > _UNNAMED_COLUMNS and not survey.chosen:
         raise InputError(
             f"{curve.path}: expected a microstructure, a tensile curve or a grain table, but "
-            f"none of the {len(survey.columns)} columns is named as a stress, force, strain or "
+            f"none of the {len(columns)} columns is named as a stress, force, strain or "
             "travel. If it is a curve, a study can set curve.stress_column and curve.strain_column"
         )
     return {
@@ -90,23 +90,18 @@ def _curve(tables: list[Table]) -> Facts:
         "peak_stress": _extreme(curve.stress),
         "peak_strain": _extreme(curve.strain),
         "duration": None if curve.time is None else _extreme(curve.time - np.nanmin(curve.time)),
-        "columns": list(survey.columns),
+        "columns": columns,
         "notes": list(curve.notes),
-        "open": list(survey.questions),
+        "open": survey.questions,
     }
 
 
 def _lattice_strains(path: Path, sheet: str | None) -> Facts:
-    table = read_lattice_strains(path, sheet=sheet)
+    table = lattice_strains.read_lattice_strains(path, sheet=sheet)
     series = table.rows[["phase", "plane", "direction"]].itertuples(index=False)
-    names = (
-        f"{phase} {miller_label(plane)} {direction}".strip() for phase, plane, direction in series
-    )
-    return {
-        "kind": "lattice_strains",
-        "reflections": [*dict.fromkeys(names)],
-        "notes": [*table.notes],
-    }
+    names = (f"{phase} {miller_label(plane)} {axis}".strip() for phase, plane, axis in series)
+    reflections = list(dict.fromkeys(names))
+    return {"kind": "lattice_strains", "reflections": reflections, "notes": list(table.notes)}
 
 
 def _grains(grains: GrainTable) -> Facts:
@@ -114,15 +109,13 @@ def _grains(grains: GrainTable) -> Facts:
     if grains.strain is not None and len(grains):
         mean = (grains.strain / len(grains)).sum(axis=0).tolist()
     centroids = np.empty((0, 3)) if grains.centroid is None else grains.centroid
-    centroids = centroids[np.isfinite(centroids).all(axis=1)]
+    placed = centroids[np.isfinite(centroids).all(axis=1)]
     given = ("ids", "centroid", "radius", "completeness", "chi2", "peaks", "phase")
     return {
         "kind": "grains",
         "grains": grains.listed,
         "mean_strain": mean,
-        "extent": [centroids.min(0).tolist(), centroids.max(0).tolist()]
-        if len(centroids)
-        else None,
+        "extent": [placed.min(0).tolist(), placed.max(0).tolist()] if len(placed) else None,
         "fitted": len(grains),
         "format": grains.format,
         "up_axis": grains.up_axis,
@@ -156,9 +149,7 @@ def _stresses(path: Path) -> Facts:
 def _extreme(values: Floats) -> float | None:
     """The value of largest magnitude, so that a compression test has a negative peak."""
     finite = values[np.isfinite(values)]
-    if not finite.size:
-        return None
-    return float(max(finite.max(), finite.min(), key=abs))
+    return float(max(finite.max(), finite.min(), key=abs)) if finite.size else None
 
 
 def _summary(facts: Facts) -> Iterator[str]:
@@ -171,14 +162,12 @@ def _summary(facts: Facts) -> Iterator[str]:
             yield f"Phases: {', '.join(phases)}"
         case "curve":
             yield f"A tensile curve of {facts['points']} points."
-            templates = {
-                "peak_stress": "Peak engineering stress: {:.5g} MPa",
-                "peak_strain": "Peak engineering strain: {:.2%}",
-                "duration": "Duration: {:.4g} s",
-            }
-            for key, template in templates.items():
-                if facts[key] is not None:
-                    yield template.format(facts[key])
+            if facts["peak_stress"] is not None:
+                yield f"Peak engineering stress: {facts['peak_stress']:.5g} MPa"
+            if facts["peak_strain"] is not None:
+                yield f"Peak engineering strain: {facts['peak_strain']:.2%}"
+            if facts["duration"] is not None:
+                yield f"Duration: {facts['duration']:.4g} s"
         case "grains":
             yield (
                 f"A table of {facts['grains']} grains from {facts['format']}, {facts['fitted']} "

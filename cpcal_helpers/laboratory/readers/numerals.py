@@ -41,18 +41,6 @@ def is_number(cell: str) -> bool:
     return bool(_PLAIN.fullmatch(text) or _GROUPED.fullmatch(text))
 
 
-def plain_numbers(cells: list[str]) -> Floats | None:
-    """A whole column at once, or None unless all its cells are finite, unambiguous numbers."""
-    text = "\n".join(cells)
-    if _NOT_PLAIN.search(text) or _AMBIGUOUS_LINE.search(f"\n{text}\n"):
-        return None
-    with suppress(ValueError):
-        values = np.array([*map(float, text.replace(",", ".").split("\n"))])
-        if len(values) == len(cells) and np.isfinite(values).all():
-            return values
-    return None
-
-
 @dataclass(frozen=True, kw_only=True)
 class Numerals:
     """A file's number format, which decides how to read ambiguous cells such as 1,234.
@@ -82,6 +70,18 @@ class Numerals:
         if len(marks) > 1:
             return cls(decimal=None)
         return cls(decimal=marks.pop() if marks else default, grouped=grouped)
+
+    @staticmethod
+    def parse_plain(cells: list[str]) -> Floats | None:
+        """A whole column at once, or None unless all its cells are finite, unambiguous numbers."""
+        text = "\n".join(cells)
+        if _NOT_PLAIN.search(text) or _AMBIGUOUS_LINE.search(f"\n{text}\n"):
+            return None
+        with suppress(ValueError):
+            values = np.array([*map(float, text.replace(",", ".").split("\n"))])
+            if len(values) == len(cells) and np.isfinite(values).all():
+                return values
+        return None
 
     def parse(self, cell: str) -> float:
         """A cell's value, NaN for a gap. Raises ValueError for text."""

@@ -3,9 +3,12 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import product
 from typing import NamedTuple
 
 from cpcal_helpers.laboratory.readers.curve_labels import Column, Unit, find_unit, fold, split_unit
+from cpcal_helpers.laboratory.readers.curve_layout import Block
 from cpcal_helpers.laboratory.readers.numerals import Numerals, is_number
 from cpcal_helpers.laboratory.readers.table import Row, Table
 
@@ -37,10 +40,14 @@ _GAUGE_LENGTH = re.compile(
 _AFTER_TEST = re.compile(r"final|after|fracture|break|bruch|rupture|rotura|rottura|ko.cow")
 _NUMBER = re.compile(r"(?<![\w.,^+-])\d+(?:[.,]\d+)*(?:[eE][+-]?\d+)?")
 _UNIT_AFTER = re.compile(r"\s*([(\[]?[^\s,;()\[\]]+[)\]]?)")
+# Specimen dimensions lie within this many rows of the start of a table, or of their record.
+_PREAMBLE_ROWS = 500
 # No line that states a dimension is longer than this.
 _LONGEST_LINE = 1000
 # Dimensions are written to about three digits, so their products agree to this relative tolerance.
 _AGREEMENT = 0.01
+
+_Entry = tuple[str, str, Unit | None, int]  # label, number, unit and line
 
 
 class Size(NamedTuple):
@@ -52,12 +59,23 @@ class Size(NamedTuple):
     line: int
 
 
-def find_sizes(table: Table, rows: Sequence[Row], *, specimen: str | None = None) -> list[Size]:
-    """The dimensions that these rows state with a unit, line by line or in a table of results.
+def find_sizes(tables: list[Table], block: Block) -> list[Size]:
+    """The specimen's dimensions, from the rows above the record or else from another sheet."""
+    table = block.table
+    first = (block.header or block.rows[0]).line
+    sizes = _sizes_in(table, block.preamble[-_PREAMBLE_ROWS:])
+    earlier = [row for row in table.rows[:_PREAMBLE_ROWS] if row.line < first]
+    # If the header occurs earlier too, the dimensions up there belong to another specimen.
+    if not block.header or all(row.cells != block.header.cells for row in earlier):
+        sizes = _sizes_in(table, earlier) or sizes
+    for other in tables:
+        if not sizes and other is not table:
+            sizes = _sizes_in(other, other.rows[:_PREAMBLE_ROWS], specimen=table.sheet)
+    return sizes
 
-    Args:
-        specimen: take only a table's row that starts with this name.
-    """
+
+def _sizes_in(table: Table, rows: Sequence[Row], *, specimen: str | None = None) -> list[Size]:
+    """The dimensions that these rows state with a unit, or only the row named `specimen`."""
     entries = list(_tabulated(rows, specimen))
     if specimen is None:
         entries += [entry for row in rows for entry in _listed(row)]
@@ -68,13 +86,9 @@ def find_sizes(table: Table, rows: Sequence[Row], *, specimen: str | None = None
         kind = _kind(label)
         if not kind or not unit or unit.quantity != ("area" if kind == "area" else "travel"):
             continue
-        try:
-            value = numerals.parse(number) * unit.factor
-        except ValueError:
-            continue
-        if 0 < value < math.inf:
-            sizes.append(Size(kind, value, fold(label), line))
-    return sizes
+        with suppress(ValueError):
+            sizes.append(Size(kind, numerals.parse(number) * unit.factor, fold(label), line))
+    return [size for size in sizes if 0 < size.value < math.inf]
 
 
 def section_areas(sizes: Sequence[Size]) -> list[tuple[float, str]]:
@@ -83,12 +97,9 @@ def section_areas(sizes: Sequence[Size]) -> list[tuple[float, str]]:
     stated = [(size.value, f"line {size.line}") for size in by_kind["area"]]
     flat = [
         (width.value * thickness.value, f"{width.value:g} mm × {thickness.value:g} mm")
-        for width in by_kind["width"]
-        for thickness in by_kind["thickness"]
+        for width, thickness in product(by_kind["width"], by_kind["thickness"])
     ]
-    round_ = [
-        (circle_area(size.value), f"diameter {size.value:g} mm") for size in by_kind["diameter"]
-    ]
+    round_ = [(circle_area(d.value), f"diameter {d.value:g} mm") for d in by_kind["diameter"]]
     return _distinct(stated or flat + round_)
 
 
@@ -129,8 +140,8 @@ def _kind(label: str) -> str | None:
     return None
 
 
-def _listed(row: Row) -> Iterator[tuple[str, str, Unit | None, int]]:
-    """Label, number, unit and line of "Width: 5 mm" or "Width (mm); 5", perhaps several."""
+def _listed(row: Row) -> Iterator[_Entry]:
+    """The entries of a line such as "Width: 5 mm" or "Width (mm); 5", perhaps several."""
     text = " ".join(row.cells)[:_LONGEST_LINE].strip()
     start = 0
     for number in _NUMBER.finditer(text):
@@ -149,10 +160,8 @@ def _listed(row: Row) -> Iterator[tuple[str, str, Unit | None, int]]:
             start = end
 
 
-def _tabulated(
-    rows: Sequence[Row], specimen: str | None
-) -> Iterator[tuple[str, str, Unit | None, int]]:
-    """Like `_listed`, for rows of values under a row of names and optionally one of units."""
+def _tabulated(rows: Sequence[Row], specimen: str | None) -> Iterator[_Entry]:
+    """The entries of rows of values under a row of names and optionally one of units."""
     names = Row(0, ())
     units = Row(0, ())
     for row in rows:

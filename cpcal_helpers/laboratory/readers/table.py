@@ -6,6 +6,8 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import starmap
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,12 +17,7 @@ from cpcal_helpers.common.arrays import Floats, Mask
 from cpcal_helpers.common.errors import InputError
 from cpcal_helpers.common.limits import require_memory
 from cpcal_helpers.laboratory.readers.foreign import naming_foreign
-from cpcal_helpers.laboratory.readers.numerals import (
-    AmbiguousNumberError,
-    Numerals,
-    is_number,
-    plain_numbers,
-)
+from cpcal_helpers.laboratory.readers.numerals import AmbiguousNumberError, Numerals, is_number
 from cpcal_helpers.laboratory.readers.text import read_text
 from cpcal_helpers.laboratory.readers.workbook import is_workbook, read_workbook
 
@@ -79,16 +76,28 @@ class Table:
         sheet: the sheet's name, None for text.
         separator: " " stands for any run of spaces and tabs; None for a sheet.
         terminated: whether the last line has its line end.
+        decimal: "." or ",", where the user states the decimal mark.
         decimal_key: the study key that can state the decimal mark, for messages.
     """
 
     path: Path
     rows: tuple[Row, ...]
-    numerals: Numerals
     sheet: str | None = None
     separator: str | None = None
     terminated: bool = True
+    decimal: str | None = None
     decimal_key: str | None = None
+
+    @cached_property
+    def numerals(self) -> Numerals:
+        if self.decimal is not None:
+            return Numerals(decimal=self.decimal, grouped=True)
+        sample = self.rows[:: max(1, len(self.rows) // _SAMPLED_ROWS)]
+        # A preamble may follow another convention than the data, so rows of numbers decide.
+        data = [row for row in sample if sum(map(is_number, row.cells)) > 1]
+        cells = (cell.removesuffix("%").rstrip() for row in data for cell in row.cells)
+        # Semicolons are used where 1.234 can mean 1234, so they imply no decimal mark.
+        return Numerals.inferred_from(cells, default=None if self.separator == ";" else ".")
 
     def error(self, row: Row | None, problem: str) -> InputError:
         """An error that names the file and, where they apply, the sheet and the line."""
@@ -132,7 +141,7 @@ class Table:
         self, rows: Sequence[Row], column: int, name: str, *, infinite: bool = False
     ) -> Floats:
         """(rows,), a column's values, NaN for gaps."""
-        plain = plain_numbers([row.cell(column) for row in rows])
+        plain = Numerals.parse_plain([row.cell(column) for row in rows])
         if plain is not None:
             return plain
         return np.array([self.number(row, column, name, infinite=infinite) for row in rows])
@@ -185,38 +194,19 @@ class Table:
 def read_tables(
     path: str | Path, *, decimal: str | None = None, decimal_key: str | None = None
 ) -> list[Table]:
-    """The one table of a text file, or one table for each non-empty sheet of a workbook.
-
-    Args:
-        decimal: "." or ",", where the user states the decimal mark.
-        decimal_key: the study key for `decimal`, named when a number is ambiguous.
-    """
+    """The one table of a text file, or one table for each non-empty sheet of a workbook."""
     path = Path(path)
-    sheets: dict[str | None, tuple[Row, ...]]
-    separator = None
-    terminated = True
+    new_table = partial(Table, path=path, decimal=decimal, decimal_key=decimal_key)
     with naming_foreign(path):
         if is_workbook(path):
-            found = read_workbook(path).items()
-            sheets = {name: tuple(Row(*row) for row in rows) for name, rows in found}
+            sheets = read_workbook(path).items()
+            tables = [new_table(rows=tuple(starmap(Row, rows)), sheet=n) for n, rows in sheets]
         else:
             text = read_text(path)
             separator, rows = _split_text(text, path)
-            sheets = {None: rows}
             terminated = text[-MAX_LINE_LENGTH:].rstrip(" \t").endswith("\n")
-    tables = [
-        Table(
-            path=path,
-            rows=rows,
-            numerals=_numerals(rows, separator, decimal),
-            sheet=name,
-            separator=separator,
-            terminated=terminated,
-            decimal_key=decimal_key,
-        )
-        for name, rows in sheets.items()
-        if rows
-    ]
+            tables = [new_table(rows=rows, separator=separator, terminated=terminated)]
+    tables = [table for table in tables if table.rows]
     if not tables:
         raise InputError(f"{path}: the file is empty")
     return tables
@@ -252,15 +242,13 @@ def _split_text(text: str, path: Path) -> tuple[str, tuple[Row, ...]]:
 def _check_size(text: str, path: Path) -> None:
     """Refuse too large a table, judged from a sample of its lines, before splitting it."""
     lines = text.count("\n")
-    if lines > MAX_TEXT_CELLS:
-        raise InputError(f"{path}: more than {MAX_TEXT_CELLS:,} lines, the limit")
     starts = range(0, len(text), max(len(text) // _SAMPLED_ROWS, 1))
     ends = {text.find("\n", start, start + MAX_LINE_LENGTH) for start in starts} - {-1}
     sample = [text[end + 1 : end + MAX_LINE_LENGTH].partition("\n")[0] for end in sorted(ends)]
     separator = _find_separator(sample)
     cells = lines * sum(len(_split_line(line, separator)) for line in sample) // max(len(sample), 1)
-    if cells > MAX_TEXT_CELLS:
-        raise InputError(f"{path}: more than {MAX_TEXT_CELLS:,} cells, the limit")
+    if max(lines, cells) > MAX_TEXT_CELLS:
+        raise InputError(f"{path}: more than {MAX_TEXT_CELLS:,} cells or lines, the limit")
     needed = lines * _BYTES_PER_LINE + cells * _BYTES_PER_CELL + 2 * len(text)
     require_memory(needed, f"{path}: splitting the cells")
 
@@ -318,14 +306,3 @@ def _digits_in_numbers(line: str, separator: str) -> int:
     if len(cells) < 2:
         return 0
     return sum(sum(map(str.isdigit, cell)) for cell in cells if is_number(cell))
-
-
-def _numerals(rows: tuple[Row, ...], separator: str | None, decimal: str | None) -> Numerals:
-    if decimal is not None:
-        return Numerals(decimal=decimal, grouped=True)
-    sample = rows[:: max(1, len(rows) // _SAMPLED_ROWS)]
-    # A preamble may follow another convention than the data, so rows of numbers decide.
-    data = [row for row in sample if sum(map(is_number, row.cells)) > 1]
-    cells = (cell.removesuffix("%").rstrip() for row in data for cell in row.cells)
-    # Semicolons are used in locales where 1.234 can mean 1234, so they imply no decimal mark.
-    return Numerals.inferred_from(cells, default=None if separator == ";" else ".")

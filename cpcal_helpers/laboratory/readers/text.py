@@ -8,12 +8,7 @@ from cpcal_helpers.common import limits
 from cpcal_helpers.common.errors import InputError
 
 # UTF-32 comes first, since its little-endian byte order mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
+_WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 # Windows (western, then central European), DOS and old Macs. All agree on ASCII, so the choice
 # affects only labels. The code page that gives the most of the common characters is chosen.
 _CODE_PAGES = ("cp1252", "cp1250", "cp850", "mac_roman")
@@ -83,18 +78,15 @@ def decode(data: bytes) -> str:
 
 def _wide_encoding(start: bytes) -> str | None:
     """UTF-16 or UTF-32, from the byte order mark or the zero bytes of Latin letters."""
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if start.startswith(mark):
+    for encoding in _WIDE_ENCODINGS:
+        if start.startswith("\ufeff".encode(encoding)):
             return encoding
     start = start.rstrip(b"\x00")
-    mostly_zero = tuple(2 * start[i::4].count(0) > len(start[i::4]) for i in range(4))
-    patterns: dict[tuple[bool, ...], str] = {
-        (False, True, True, True): "utf-32-le",
-        (True, True, True, False): "utf-32-be",
-        (False, True, False, True): "utf-16-le",
-        (True, False, True, False): "utf-16-be",
-    }
-    return patterns.get(mostly_zero)
+    mostly_zero = [2 * start[i::4].count(0) > len(start[i::4]) for i in range(4)]
+    for encoding in _WIDE_ENCODINGS:
+        if mostly_zero == [byte == 0 for byte in "ab".encode(encoding)[:4]]:
+            return encoding
+    return None
 
 
 def _code_page(data: bytes) -> str:
@@ -104,8 +96,5 @@ def _code_page(data: bytes) -> str:
     if sum(not character.isascii() for character in as_utf8) > 2 * as_utf8.count("\ufffd"):
         return "utf-8"
     non_ascii = data.translate(None, bytes(range(128)))[:_SAMPLE_BYTES]
-
-    def common_characters(code_page: str) -> int:
-        return sum(c in _COMMON_CHARACTERS for c in non_ascii.decode(code_page, "replace"))
-
-    return max(_CODE_PAGES, key=common_characters)
+    texts = {page: non_ascii.decode(page, "replace") for page in _CODE_PAGES}
+    return max(texts, key=lambda page: sum(c in _COMMON_CHARACTERS for c in texts[page]))

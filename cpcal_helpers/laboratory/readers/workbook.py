@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.common.limits import require_size
 from cpcal_helpers.laboratory.readers.text import read_bytes
 
 # A record of a million rows and ten columns unpacks to about 400 MB.
@@ -30,8 +31,14 @@ def is_workbook(path: Path) -> bool:
 def read_workbook(path: Path) -> dict[str, Sheet]:
     """For each sheet by name, its non-empty rows as (row number, cells)."""
     is_xls = read_bytes(path, first=4) == _XLS_SIGNATURE
+    subject = f"{path}: save the one sheet as CSV, since the workbook"
     try:
-        _check_size(path, is_zipped=not is_xls)
+        require_size(path.stat().st_size, MAX_WORKBOOK_BYTES, subject)
+        if not is_xls:
+            # zipfile stops at the declared size, so a false one cannot get past this check.
+            with zipfile.ZipFile(path) as archive:
+                unpacked = sum(member.file_size for member in archive.infolist())
+            require_size(unpacked, MAX_UNPACKED_BYTES, f"{subject}, unpacked,")
         with path.open("rb") as file, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # They concern styles and extensions, not values.
             return dict(_xls_sheets(file, path) if is_xls else _xlsx_sheets(file, path))
@@ -40,23 +47,6 @@ def read_workbook(path: Path) -> dict[str, Sheet]:
     except Exception as error:  # openpyxl passes on whatever zip, zlib and XML raise.
         kind = "encrypted, or not an xls" if is_xls else "or not an xlsx"
         raise InputError(f"{path}: damaged, {kind} workbook ({error})") from error
-
-
-def _check_size(path: Path, *, is_zipped: bool) -> None:
-    size = path.stat().st_size
-    limit = MAX_WORKBOOK_BYTES
-    what = "has"
-    if is_zipped and size <= limit:
-        # zipfile stops at the declared size, so a false one cannot get past this check.
-        with zipfile.ZipFile(path) as archive:
-            size = sum(member.file_size for member in archive.infolist())
-        limit = MAX_UNPACKED_BYTES
-        what = "unpacks to"
-    if size > limit:
-        raise InputError(
-            f"{path}: the workbook {what} {size:,} bytes, above the limit of {limit:,}; "
-            "save the one sheet as CSV"
-        )
 
 
 def _xlsx_sheets(file: Any, path: Path) -> Iterator[tuple[str, Sheet]]:

@@ -2,18 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.common.errors import InputError
 from cpcal_helpers.common.validation import validated
 from cpcal_helpers.crystal.geometry.lattices import LATTICES
 from cpcal_helpers.crystal.materials.specs import CrystalSpec, youngs_modulus
-from cpcal_helpers.laboratory.measurements.curve_preparation import PreparedCurve
-from cpcal_helpers.laboratory.readers.curve import Curve
 from cpcal_helpers.study.experiment import Experiment
 from cpcal_helpers.study.observations import timeline
 from cpcal_helpers.study.observations.records import CurvePoints, GrainSteps
@@ -108,16 +106,16 @@ def _experiment(name: str, sections: _Sections, context: Context) -> Experiment:
         if loading or recorded:
             line = timeline.with_steps(line, grains.steps)
         modulus = youngs_modulus(context.crystals, context.values)
-        line = timeline.with_unloads(line, grains.steps, modulus)
+        for index, step in enumerate(grains.steps):
+            if step.unload_to is not None:
+                line = timeline.with_unload(line, index, step.unload_to, modulus)
         coincides = np.diff(line.table_times) <= 0
         if coincides.any():
             raise InputError(
                 f"grains.steps[{coincides.argmax() + 2}]: it falls on the step above; expected one "
                 "table for each point of the load path"
             )
-        steps = GrainSteps(
-            section=grains, folder=context.folder, time=line.table_times, applied=line.applied
-        )
+        steps = GrainSteps(grains, context.folder, line.table_times, line.applied)
     first_times = [*line.table_times[:1], *line.point_times[:1]]
     if loading:
         first_times.append(loading.time[0])
@@ -128,25 +126,9 @@ def _experiment(name: str, sections: _Sections, context: Context) -> Experiment:
         times=times if 0 in first_times else times[1:],
         component=axis,
         data=None,
-        curve=_points(*recorded, line.point_times) if recorded else None,
+        curve=CurvePoints(*recorded, line.point_times) if recorded else None,
         grains=steps,
         lattice=rows,
-    )
-
-
-def _points(record: Curve, prepared: PreparedCurve, times: Floats) -> CurvePoints:
-    """The curve's points that have a time on the load path, with notes on the others."""
-    kept = np.flatnonzero(np.isfinite(times))
-    notes = prepared.notes
-    if beyond := len(prepared.time) - len(times):
-        notes += (f"Left out {beyond} points past the first leg of [loading] or of the curve.",)
-    if disturbed := len(times) - len(kept):
-        notes += (f"Left out {disturbed} points just after the unloads that the curve lacks.",)
-    time = times[kept]
-    strain = prepared.strain[kept]
-    stress = prepared.stress[kept]
-    return CurvePoints(
-        record=record, prepared=prepared, time=time, strain=strain, stress=stress, notes=notes
     )
 
 
@@ -177,20 +159,16 @@ def _axis(sections: _Sections, context: Context) -> int:
 def _refuse_second_path(sections: _Sections) -> None:
     """Refuse keys that shape the load path where another section sets it: they would do nothing."""
     loading, curve, grains, lattice = sections
-    lattice_has_rate = any(section.strain_rate or section.stress_rate for section in lattice)
-    has_unload = grains and any(step.unload_to is not None for step in grains.steps)
-    if lattice_has_rate and (loading or curve or grains):
-        raise InputError("lattice_strains: another section sets the rate; expected no rate here")
-    if lattice and has_unload:
-        raise InputError("grains.steps: unload_to cannot go with [lattice_strains]; state the path")
-    if loading and curve and curve.strain_rate:
-        raise InputError("curve.strain_rate: [loading] sets the rate; expected only one of them")
-    if grains and (loading or curve) and (grains.strain_rate or grains.stress_rate):
-        raise InputError("grains: [loading] or [curve] sets the rate; expected no rate here")
-    if loading and has_unload:
+    stated = [("loading", loading), ("curve", curve), ("grains", grains)]
+    stated += [("lattice_strains", section) for section in lattice]
+    first = next(name for name, section in stated if section)
+    for (name, section), key in product(stated, ("strain_rate", "stress_rate")):
+        if name != first and getattr(section, key, None):
+            raise InputError(f"{name}.{key}: another section sets the rate; expected no rate here")
+    if grains and (loading or lattice) and any(step.unload_to is not None for step in grains.steps):
         raise InputError(
-            "grains.steps: unload_to cannot change [loading]; expected the unload in [loading], "
-            "and the step's time"
+            "grains.steps: unload_to cannot go with [loading] or [lattice_strains]; expected the "
+            "unload in [loading], and the step's time"
         )
 
 

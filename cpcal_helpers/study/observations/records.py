@@ -22,24 +22,31 @@ from cpcal_helpers.laboratory.symmetry import symmetries
 from cpcal_helpers.study.sections.grains import GrainsSection, ids_in_cell
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
 class CurvePoints:
-    """The points to fit, (n,) each: the time on the experiment's path, the strain, and MPa."""
+    """The points of a curve that have `times` on the experiment's path, with notes on the others.
 
-    record: Curve
-    prepared: PreparedCurve
-    time: Floats
-    strain: Floats
-    stress: Floats
-    notes: tuple[str, ...]
+    Attributes:
+        time, strain, stress: (n,), in s, as a ratio and in MPa.
+        used_rows: the part of the record that the points were taken from.
+    """
 
-    @property
-    def used_rows(self) -> slice:
-        """The part of the record that the points were taken from."""
-        return slice(self.prepared.first_row, self.prepared.row[-1] + 1)
+    def __init__(self, record: Curve, prepared: PreparedCurve, times: Floats) -> None:
+        self.record = record
+        self.prepared = prepared
+        self.used_rows = slice(prepared.first_row, prepared.row[-1] + 1)
+        kept = np.flatnonzero(np.isfinite(times))
+        self.time = times[kept]
+        self.strain = prepared.strain[kept]
+        self.stress = prepared.stress[kept]
+        left_out = {
+            "past the first leg of [loading] or of the curve": len(prepared.time) - len(times),
+            "just after the unloads that the curve lacks": len(times) - len(kept),
+        }
+        notes = (f"Left out {count} points {where}." for where, count in left_out.items() if count)
+        self.notes = (*prepared.notes, *notes)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class GrainSteps:
     """The grain tables of an experiment, which are read when first needed.
 
@@ -66,46 +73,39 @@ class GrainSteps:
         built_the_cell: bool,
     ) -> list[Scan]:
         """The tables, with their grains tracked from step to step and matched to the cell's."""
+        section = self.section
         grains = CellGrains(grain_map)
         symmetry = {phase: LATTICES[spec.lattice].symmetry for phase, spec in crystals.items()}
+        # The centroids of the cell's grains, in the tables' unit.
+        centroids = np.full((len(grain_map.grain_ids), 3), np.nan)
+        if built_the_cell and self.first_table.centroid is not None:
+            listed = ids_in_cell(self.first_table)
+            order = listed.argsort()
+            rows = order[listed.searchsorted(grain_map.grain_ids, sorter=order)]
+            centroids = self.first_table.centroid[rows]
+        elif section.box is not None:
+            centroids = grains.centroids(np.array(section.box))
         tracker = Tracker(
             grains.orientations({phase: symmetries(name) for phase, name in symmetry.items()}),
-            self._centroids(grain_map, grains, built_the_cell),
+            centroids,
             np.array([symmetry[phase] for phase in grains.phase]),
-            max_angle=self.section.max_misorientation,
-            max_distance=self.section.max_distance,
+            max_angle=section.max_misorientation,
+            max_distance=section.max_distance,
             ids=None if built_the_cell else grain_map.grain_ids,
         )
         stiffness = np.array([crystals[phase].stiffness(values) for phase in grains.phase])
         tables = [self.first_table]
-        tables += [self.section.table(step, self.folder) for step in self.section.steps[1:]]
-        match_ids = self.section.match_ids
+        tables += [section.table(step, self.folder) for step in section.steps[1:]]
         if built_the_cell:
-            tables[0] = self.section.sites(tables[0])
+            tables[0] = section.sites(tables[0])
         scans = []
         for table in tables:
-            if table.strain is None and any(name[0] != "r" for name in self.section.fit):
+            if table.strain is None and any(name[0] != "r" for name in section.fit):
                 raise InputError(f"{table.path}: {' '.join(table.notes)} Or set grains.fit = [].")
-            if match_ids and table.ids is None:
+            if section.match_ids and table.ids is None:
                 raise InputError(f"{table.path}: it has no ids; remove grains.match_ids")
             # Ids that are stable among the tables need not be the cell's.
-            rule = None if match_ids and table is tables[0] else match_ids
-            scans.append(
-                match_scan(
-                    table, tracker, stiffness, symmetry=self.section.symmetry, match_ids=rule
-                )
-            )
+            rule = None if section.match_ids and table is tables[0] else section.match_ids
+            scan = match_scan(table, tracker, stiffness, symmetry=section.symmetry, match_ids=rule)
+            scans.append(scan)
         return scans
-
-    def _centroids(
-        self, grain_map: Microstructure, grains: CellGrains, built_the_cell: bool
-    ) -> Floats:
-        """(grains, 3), of the cell's grains in the tables' unit; NaN if they are not known."""
-        measured = self.first_table.centroid
-        if built_the_cell and measured is not None:
-            listed = ids_in_cell(self.first_table)
-            order = listed.argsort()
-            return measured[order[listed.searchsorted(grain_map.grain_ids, sorter=order)]]
-        if self.section.box is not None:
-            return grains.centroids(np.array(self.section.box))
-        return np.full((len(grain_map.grain_ids), 3), np.nan)

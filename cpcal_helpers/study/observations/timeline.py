@@ -1,6 +1,5 @@
 """One load path for a test, with the points of its curve and its grain tables placed on it."""
 
-import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -127,14 +126,12 @@ def of_steps(steps: Sequence[Step], axis: int, rates: Mapping[str, float | None]
             f"grains.steps[{np.isnan(values).argmax() + 1}].{key}: missing; expected it at every "
             "step, since neither [loading] nor [curve] gives the load path"
         )
-    if rate := rates[key]:
-        if not np.isnan(times).all():
-            raise InputError(f"grains: expected either {key}_rate or the steps' times")
+    rate = rates[key]
+    is_timed = ~np.isnan(times)
+    if (rate and is_timed.any()) or not (rate or is_timed.all()):
+        raise InputError(f"grains: expected {key}_rate, or a time at every step, but not both")
+    if rate:
         times = np.abs(np.diff(values, prepend=0)).cumsum() / rate
-    elif np.isnan(times).any():
-        raise InputError(
-            f"grains: the load path has no time; expected {key}_rate, or a time at every step"
-        )
     if not values.any() or (np.diff(times) <= 0).any() or times[0] < 0 or values[times == 0].any():
         raise InputError(
             f"grains.steps: expected a {key} that starts from 0 at time 0 and changes, at rising "
@@ -228,31 +225,26 @@ def _passages(key: str, channel: Channel, value: float) -> list[float]:
     return [float(times[0] + times[-1]) / 2 for times in closest]
 
 
-def with_unloads(timeline: Timeline, steps: Sequence[Step], modulus: float) -> Timeline:
-    """Add the unloads that the path lacks. `modulus`, in MPa, converts stress to strain."""
-    for index, step in enumerate(steps):
-        if step.unload_to is None:
-            continue
-        key = f"grains.steps[{index + 1}]"
-        peak = timeline.applied[index]
-        if math.isnan(peak):
-            raise InputError(f"{key}.stress: missing; expected the stress that the unload left")
-        if not peak or not 0 <= step.unload_to / peak < 1:
-            raise InputError(f"{key}.unload_to: expected a stress from 0 to the peak, {peak:.4g}")
-        change = (step.unload_to - peak) / (modulus if timeline.controlled == "strain" else 1)
-        applied = np.where(np.arange(len(steps)) == index, step.unload_to, timeline.applied)
-        timeline = replace(_with_unload(timeline, index, change), applied=applied)
-    return timeline
+def with_unload(timeline: Timeline, index: int, stress: float, modulus: float) -> Timeline:
+    """Unload to `stress` before a table is taken, and reload, both at the last rate of loading.
 
-
-def _with_unload(timeline: Timeline, index: int, change: float) -> Timeline:
-    """Unload by `change` before a table is taken, and reload, both at the last rate of loading."""
+    `modulus`, in MPa, converts stress to strain.
+    """
+    key = f"grains.steps[{index + 1}]"
+    applied = timeline.applied.copy()
+    top = applied[index]
+    if np.isnan(top):
+        raise InputError(f"{key}.stress: missing; expected the stress that the unload left")
+    if not top or not 0 <= stress / top < 1:
+        raise InputError(f"{key}.unload_to: expected a stress from 0 to the peak, {top:.4g}")
+    applied[index] = stress
+    change = (stress - top) / (modulus if timeline.controlled == "strain" else 1)
     load = timeline.load
     start = timeline.table_times[index]
     position = int(np.searchsorted(load.times, start, side="right"))
     rates = load.rates[:, timeline.component]
     if not rates[:position].any():
-        raise InputError(f"grains.steps[{index + 1}].unload_to: the load has not begun here")
+        raise InputError(f"{key}.unload_to: the load has not begun here")
     duration = abs(change / rates[np.flatnonzero(rates[:position])[-1]])
 
     def delayed(times: Floats) -> Floats:
@@ -271,7 +263,7 @@ def _with_unload(timeline: Timeline, index: int, change: float) -> Timeline:
     tables = timeline.table_times.copy()
     tables[index] += duration
     tables[index + 1 :] += 2 * duration
-    return replace(timeline, load=load, point_times=points, table_times=tables)
+    return replace(timeline, load=load, point_times=points, table_times=tables, applied=applied)
 
 
 def _with_times(load: Load, times: Floats) -> tuple[Load, Floats]:
