@@ -110,6 +110,7 @@ def test_filters_and_failed_fits(tmp_path):
         ("extract.csv", str, {"strain_unit": "ratio"}, "strains above 5%"),
         ("grains.map", lambda text: text[:-40], {}, "cut"),
         ("grains.map", lambda text: text[:-9], {}, "cut"),
+        ("grains.map", str, {"cell": (3.6,), "cell_file": "a.par"}, "not both"),
         ("grains.map", str, {"cell": (4.05,)}, "check grains.cell"),
         ("grains.map", str, {"cell": (1, 2, 3)}, "grains.cell: expected"),
         ("grains.map", lambda _: "#UBI:\n3 0 0\n0 3 0\n0 0 -3\n", {}, "right-handed"),

@@ -3,8 +3,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from instrument_files import write, write_workbook
+from studies import CRYSTAL
 
-from cpcal_helpers.common.errors import InputError
+from cpcal_helpers import InputError, Study
 from cpcal_helpers.laboratory.readers.stress_table import read_stress_table
 
 NAN = np.nan
@@ -51,7 +52,7 @@ def test_reference_data():
         ("time,s11\n1,3\n", "expected a column 'grain'"),
         ("time,grain\n1,3\n", "at least one of"),
         ("1,2,3\n", "expected a header"),
-        ("time,grain,s11\n1,2,3\n\n1.0,2,3\n", "line 4: s11 of grain 2 .* first on line 2"),
+        ("time,,grain,s11\n1,,2,3\n2,5,2,3\n", "line 3: column 2 holds a value but has no name"),
         ("time,grain,s11\n1,2,inf\n", "line 2: expected a finite"),
         ("time,grain,s11\n1,2,1e999\n", "line 2: expected a finite"),
         ("time,grain,s11\n1,2,3\n2,2", "line 3: .*cut short"),
@@ -68,3 +69,16 @@ def test_reference_data():
 def test_errors(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         read_stress_table(write(tmp_path, "d.csv", text))
+
+
+@pytest.mark.parametrize("time", ["1.0", "1.0001"])
+def test_a_study_refuses_a_value_that_is_given_twice(tmp_path, time):
+    path = write(tmp_path, "d.csv", f"time,grain,s11\n1,2,3\n\n{time},2,3\n")
+    study = Study(
+        microstructure={"shape": [4, 4, 4], "grains": 3},
+        crystal=CRYSTAL,
+        loading={"axis": "x", "time": [1], "strain": [1e-3]},
+        data={"file": path},
+    )
+    with pytest.raises(InputError, match=r"line 4: s11 of grain 2 .* first on line 2"):
+        _ = study.measurements

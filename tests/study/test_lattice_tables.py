@@ -116,6 +116,7 @@ def test_phases_and_directions_come_from_the_headers(tmp_path):
         ("stress,110\n50,2e-4\n100,4e-4\n", {}, "line 2: fcc forbids the reflection"),
         ("stress,BCC200\n50,2e-4\n100,4e-4\n", {}, "is of the phase 'bcc'"),
         ("stress,hkl,lattice_strain\n50,111,2e-4\n50,2,2e-4\n", {}, "line 3: .* leading zeros"),
+        ("time,stress 111\n1,50\n2,100\n", {}, "a reflection, but no column holds lattice strains"),
         ("stress,hkl,strain\n50,111,2e-4\n", {}, "expected a `lattice_strain`"),
         ("stress,hkl,direction,lattice_strain\n50,111,90,2e-4\n", {}, "expected a direction"),
         (

@@ -36,32 +36,32 @@ _SHEAR = (
 )
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Balance:
     """The volume-weighted mean stress of the measured grains at n steps, in MPa.
 
     Attributes:
         name, axis: the experiment's name and loaded component.
-        from_tables: whether the stresses come from diffraction tables.
-        relative, deviatoric: whether the fit removes the first step, and the pressure.
-        stiffness_range: the fraction by which the priors let an elastic constant vary.
         time, applied, grains: (n,). The applied stress is NaN where unknown.
         expected: (n, 6), the mean stress that the loading prescribes; NaN where it is free.
         mean, error: (n, 6), NaN without data; the mean and its standard error.
+        from_tables: whether the stresses come from diffraction tables.
+        relative, deviatoric: whether the fit removes the first step, and the pressure.
+        stiffness_range: the fraction by which the priors let an elastic constant vary.
     """
 
     name: str
     axis: int
-    from_tables: bool = False
-    relative: bool = False
-    deviatoric: bool = False
-    stiffness_range: float = 0.0
     time: Floats
     applied: Floats
     grains: Integers
     expected: Floats
     mean: Floats
     error: Floats
+    from_tables: bool = False
+    relative: bool = False
+    deviatoric: bool = False
+    stiffness_range: float = 0.0
 
     def faults(self) -> Iterator[str]:
         """A message for each disagreement with the applied stress, with its likely cause."""
@@ -121,9 +121,7 @@ class Balance:
         if self.deviatoric:
             residual[:, normal] -= residual[:, normal & ~along].mean(axis=1, keepdims=True)
         allowed = max(np.clip(self.stiffness_range, _TOLERANCE, _GROSS_ERROR) * peak, _MIN_STRESS)
-        excess = np.where(
-            np.abs(residual) > allowed + self._sampling_error(peak), np.abs(residual), 0
-        )
+        excess = np.abs(residual) > allowed + self._sampling_error(peak)
         subject = "That"
         if self.relative:
             subject = "Without the first step's offset, there"
@@ -134,7 +132,7 @@ class Balance:
             ("lateral", normal & ~along, _LATERAL[self.from_tables]),
             ("shear", ~normal & ~along, _SHEAR[self.from_tables]),
         ):
-            worst = excess * components
+            worst = np.where(excess & components, np.abs(residual), 0)
             if worst.any():
                 step, component = divmod(int(worst.argmax()), 6)
                 yield (
@@ -173,13 +171,5 @@ def balance_of(
             weights = weights / weights.sum(axis=0)
         means.append((weights * np.nan_to_num(stress)).sum(axis=0))
         errors.append(np.linalg.norm(weights * np.nan_to_num(stress - means[-1]), axis=0))
-    return Balance(
-        name=name,
-        axis=axis,
-        time=time,
-        applied=applied,
-        expected=expected,
-        grains=np.array([len(volumes) for volumes, _ in steps]),
-        mean=np.array(means),
-        error=np.array(errors),
-    )
+    grains = np.array([len(volumes) for volumes, _ in steps])
+    return Balance(name, axis, time, applied, grains, expected, np.array(means), np.array(errors))

@@ -1,17 +1,16 @@
 """Match a table's grains to those of the simulated polycrystal, by orientation, position and id."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
-from scipy.spatial.transform import Rotation
 
 from cpcal_helpers.common.arrays import Floats, Integers, Mask
 from cpcal_helpers.common.errors import InputError
-from cpcal_helpers.laboratory.measurements.centroids import grain_spacing
-from cpcal_helpers.laboratory.symmetry import misorientation_angles, symmetries
+from cpcal_helpers.laboratory.measurements.rotations import rotation_vectors
+from cpcal_helpers.laboratory.measurements.spurious_grains import grain_spacing
+from cpcal_helpers.laboratory.symmetry import similar_orientations, symmetries
 
 # A match must be this many times closer than the next candidate of either grain.
 _AMBIGUITY_RATIO = 2.0
@@ -24,29 +23,7 @@ _STABLE_FRACTION = 0.8
 _MAX_LATTICE_ROTATION = 10.0
 
 
-def similar_orientations(
-    first: Floats, second: Floats, symmetry: str, angle: float
-) -> tuple[Integers, Integers, Floats]:
-    """All pairs of (n, 3, 3) and (m, 3, 3) orientations within `angle`: both indices, and angles.
-
-    Angles are in degrees. The search is by k-d trees of the quaternions of all symmetric variants,
-    since rotations θ apart have quaternions 2 sin(θ/4) apart.
-    """
-    rotations = Rotation.from_matrix(first)
-    group = symmetries(symmetry)
-    variants = np.stack([(rotations * group[n]).as_quat() for n in range(len(group))], axis=1)
-    others = Rotation.from_matrix(second).as_quat()
-    pairs = KDTree(variants.reshape(-1, 4), balanced_tree=False).sparse_distance_matrix(
-        KDTree(np.vstack([others, -others])),
-        2 * np.sin(np.radians(angle) / 4),
-        output_type="ndarray",
-    )
-    angles = np.degrees(4 * np.arcsin(pairs["v"] / 2))
-    return pairs["i"] // len(group), pairs["j"] % len(others), angles
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Matches:
+class Matches(NamedTuple):
     """Pairs of a known grain and a table's row.
 
     Attributes:
@@ -148,15 +125,7 @@ class Tracker:
         if row_of:
             id_of_row = {index: grain_id for grain_id, index in row_of.items()}
             self._id_of = {k: id_of_row[partner[k]] for k in known.tolist()} | self._id_of
-        return Matches(
-            known=known,
-            row=row,
-            angle=angle,
-            shift=shift,
-            agreement=agreement,
-            by_id=by_id,
-            refused_ids=refused_ids,
-        )
+        return Matches(known, row, angle, shift, agreement, by_id, refused_ids)
 
     def _nearest(
         self, crystal_to_sample: Floats, centroids: Floats
@@ -176,15 +145,11 @@ class Tracker:
         distance = np.zeros(len(known))
         if has_position.any():
             unambiguous = has_position & _is_unambiguous(known, row, angle)
-            shift = (
-                np.median(offset[unambiguous], 0)
-                if unambiguous.sum() >= _MIN_PAIRS
-                else np.zeros(3)
-            )
+            is_enough = unambiguous.sum() >= _MIN_PAIRS
+            shift = np.median(offset[unambiguous], 0) if is_enough else np.zeros(3)
             max_distance = self._max_distance or grain_spacing(self._centroids)
-            distance[has_position] = (
-                np.linalg.norm(offset[has_position] - shift, axis=1) / max_distance
-            )
+            distance = np.linalg.norm(offset - shift, axis=1) / max_distance
+            distance[~has_position] = 0
         near = np.flatnonzero(distance <= 1)
         cost = np.hypot(angle / self._max_angle, distance)
         kept = near[_is_unambiguous(known[near], row[near], cost[near])]
@@ -207,12 +172,8 @@ class Tracker:
 
     def _angles(self, known: Integers, crystal_to_sample: Floats) -> Floats:
         """The misorientation in degrees between each known grain and its partner's rotation."""
-        relative = self._rotations[known].mT @ crystal_to_sample
-        angles = np.zeros(len(known))
-        for name in np.unique(self._symmetry[known]):
-            members = self._symmetry[known] == name
-            angles[members] = misorientation_angles(Rotation.from_matrix(relative[members]), name)
-        return angles
+        vectors = rotation_vectors(self._rotations[known], crystal_to_sample, self._symmetry[known])
+        return np.linalg.norm(vectors, axis=1)
 
 
 def _is_unambiguous(known: Integers, row: Integers, cost: Floats) -> Mask:

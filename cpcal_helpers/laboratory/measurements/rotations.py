@@ -1,21 +1,20 @@
 """The lattice rotations of measured grains."""
 
-from collections.abc import Sequence
-
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
 from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.laboratory.symmetry import symmetries
 
 
-def rotation_vectors(before: Floats, after: Floats, symmetry: Sequence[str]) -> Floats:
+def rotation_vectors(before: Floats, after: Floats, symmetry: ArrayLike) -> Floats:
     """(n, 3), the smallest rotations between (n, 3, 3) orientations, over the crystal's symmetry.
 
     They are rotation vectors in the sample frame, in degrees.
     """
     vectors = np.empty((len(before), 3))
-    for name in set(symmetry):
+    for name in np.unique(symmetry):
         members = np.equal(symmetry, name)
         group = symmetries(name)
         first = Rotation.from_matrix(before[members])

@@ -9,8 +9,8 @@ import numpy as np
 from cpcal_helpers.common.arrays import Floats, Integers
 from cpcal_helpers.common.errors import InputError
 from cpcal_helpers.crystal.geometry.tensors import as_vector, from_vector, vector_rotations
-from cpcal_helpers.laboratory.measurements.duplicates import distinct
 from cpcal_helpers.laboratory.measurements.grain_matching import Matches, Tracker
+from cpcal_helpers.laboratory.measurements.spurious_grains import distinct
 from cpcal_helpers.laboratory.readers.grains import GrainTable
 
 # Real series keep a quarter of their grains or more. A wrong frame matches almost none.
@@ -58,48 +58,38 @@ def match_scan(
         )
     except InputError as error:
         raise InputError(f"{table.path}: {error}") from None
-    _require_enough(matches, table, len(stiffness), tracker.chance)
-    strain = np.full((len(table), 6), np.nan) if table.strain is None else table.strain
-    rotation = vector_rotations(table.crystal_to_sample[matches.row])
-    stress = (
-        rotation
-        @ stiffness[matches.known]
-        @ rotation.mT
-        @ as_vector(strain[matches.row])[..., None]
-    )
-    return Scan(
-        path=table.path,
-        place=matches.known,
-        line=table.line[matches.row],
-        crystal_to_sample=table.crystal_to_sample[matches.row],
-        strain=strain[matches.row],
-        stress=from_vector(stress[..., 0]),
-        notes=(*table.notes, _note(matches, table), *_notes_on_ids(matches)),
-    )
-
-
-def _require_enough(matches: Matches, table: GrainTable, known: int, chance: float) -> None:
-    by_chance = 2 * chance * len(table) if matches.shift is None and not matches.by_id else 0
-    if len(matches.row) <= _MIN_MATCHED_FRACTION * min(len(table), known) + by_chance:
+    rows = matches.row
+    is_by_orientation = matches.shift is None and not matches.by_id
+    by_chance = 2 * tracker.chance * len(table) if is_by_orientation else 0
+    if len(rows) <= _MIN_MATCHED_FRACTION * min(len(table), len(stiffness)) + by_chance:
         raise InputError(
-            f"{table.path}: {len(matches.row)} of its {len(table)} grains match the cell's "
-            f"{known}, too few to rule out chance; check grains.frame, grains.box, "
+            f"{table.path}: {len(rows)} of its {len(table)} grains match the cell's "
+            f"{len(stiffness)}, too few to rule out chance; check grains.frame, grains.box, "
             "grains.position_unit, grains.max_misorientation, grains.max_distance and "
             "grains.match_ids"
         )
-
-
-def _note(matches: Matches, table: GrainTable) -> str:
-    how = "without positions" if matches.by_id else "by orientation alone"
-    if matches.shift is not None:
-        how = f"after a shift of {np.linalg.norm(matches.shift):.0f} µm"
-    return (
-        f"{len(matches.row)} of {len(table)} grains match the cell {how}, "
-        f"with a median misorientation of {np.median(matches.angle):.2f}°."
+    strain = np.full((len(rows), 6), np.nan) if table.strain is None else table.strain[rows]
+    rotation = vector_rotations(table.crystal_to_sample[rows])
+    stress = rotation @ stiffness[matches.known] @ rotation.mT @ as_vector(strain)[..., None]
+    return Scan(
+        path=table.path,
+        place=matches.known,
+        line=table.line[rows],
+        crystal_to_sample=table.crystal_to_sample[rows],
+        strain=strain,
+        stress=from_vector(stress[..., 0]),
+        notes=(*table.notes, *_notes(matches, table)),
     )
 
 
-def _notes_on_ids(matches: Matches) -> Iterator[str]:
+def _notes(matches: Matches, table: GrainTable) -> Iterator[str]:
+    how = "without positions" if matches.by_id else "by orientation alone"
+    if matches.shift is not None:
+        how = f"after a shift of {np.linalg.norm(matches.shift):.0f} µm"
+    yield (
+        f"{len(matches.row)} of {len(table)} grains match the cell {how}, "
+        f"with a median misorientation of {np.median(matches.angle):.2f}°."
+    )
     use = f"{matches.by_id} are matched by id" if matches.by_id else "Ids are not used"
     if np.isfinite(matches.agreement):
         yield f"{use}: {matches.agreement:.0%} of the pairs found without ids agree in them."

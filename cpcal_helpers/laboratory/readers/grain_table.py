@@ -6,20 +6,16 @@ from pathlib import Path
 import numpy as np
 
 from cpcal_helpers.common.errors import InputError
-from cpcal_helpers.laboratory.readers.fitallb import is_fitallb, read_fitallb
+from cpcal_helpers.laboratory.readers.fitallb import read_fitallb
 from cpcal_helpers.laboratory.readers.foreign import refuse_foreign
 from cpcal_helpers.laboratory.readers.grains import GrainOptions, GrainTable
-from cpcal_helpers.laboratory.readers.hexrd import is_hexrd, read_hexrd
-from cpcal_helpers.laboratory.readers.imaged11 import is_imaged11, read_imaged11
-from cpcal_helpers.laboratory.readers.midas import is_midas, read_midas
+from cpcal_helpers.laboratory.readers.hexrd import read_hexrd
+from cpcal_helpers.laboratory.readers.imaged11 import read_imaged11
+from cpcal_helpers.laboratory.readers.midas import read_midas
 from cpcal_helpers.laboratory.readers.table import Table, read_tables
 
-_FORMATS = (
-    (is_midas, read_midas),
-    (is_hexrd, read_hexrd),
-    (is_fitallb, read_fitallb),
-    (is_imaged11, read_imaged11),
-)
+# Each returns None for a table of another format.
+_READERS = (read_midas, read_hexrd, read_fitallb, read_imaged11)
 _FILTERS = (
     ("phase", "phase", operator.eq),
     ("min_completeness", "completeness", operator.ge),
@@ -44,24 +40,28 @@ def read_grain_table(path: str | Path, *, options: GrainOptions | None = None) -
     grains = _plausible(_filtered(grains, options))
     if not len(grains):
         raise InputError(f"{path}: no grain is left. {' '.join(grains.notes)}")
-    _refuse_repeated_ids(grains)
+    if grains.ids is not None:
+        first_line: dict[int, int] = {}
+        for grain, line in zip(grains.ids.tolist(), grains.line.tolist(), strict=True):
+            if first_line.setdefault(grain, line) != line:
+                problem = f"grain {grain} is given twice, first on line {first_line[grain]}"
+                raise InputError(f"{path}, line {line}: {problem}")
     return grains
 
 
 def find_grains(tables: list[Table], options: GrainOptions) -> GrainTable | None:
     """The grains with a finite fit, unfiltered. None if the file is of no known format."""
-    found = []
+    grains = None
     for table in tables:
-        for is_format, read in _FORMATS:
-            if is_format(table):
-                found.append((table, read))
-                break
-    if not found:
+        readings = (read(table, options) for read in _READERS)
+        found = next((reading for reading in readings if reading is not None), None)
+        if found is None:
+            continue
+        if grains is not None:
+            raise table.error(None, "an earlier sheet holds grains too; keep one per file")
+        grains = found
+    if grains is None:
         return None
-    table, read = found[0]
-    if len(found) > 1:
-        raise found[1][0].error(None, f"sheet '{table.sheet}' holds grains too; keep one per file")
-    grains = read(table, options)
     finite = np.asarray(np.isfinite(grains.crystal_to_sample).all(axis=(1, 2)))
     if grains.strain is not None:
         finite &= np.isfinite(grains.strain).all(axis=1)
@@ -92,14 +92,3 @@ def _plausible(grains: GrainTable) -> GrainTable:
         )
     reason = f"with an elastic strain above {_LARGEST_STRAIN:.0%}"
     return grains.select(largest <= _LARGEST_STRAIN, reason=reason)
-
-
-def _refuse_repeated_ids(grains: GrainTable) -> None:
-    if grains.ids is None:
-        return
-    first_line: dict[int, int] = {}
-    for grain, line in zip(grains.ids.tolist(), grains.line.tolist(), strict=True):
-        first = first_line.setdefault(grain, line)
-        if first != line:
-            problem = f"grain {grain} is given twice, first on line {first}"
-            raise InputError(f"{grains.path}, line {line}: {problem}")

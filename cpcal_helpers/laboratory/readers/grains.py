@@ -1,20 +1,19 @@
 """Grains as X-ray diffraction measures them, whichever program wrote the table."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 
 from cpcal_helpers.common.arrays import Floats, Integers, Mask
-from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.common.domains import NON_NEGATIVE, POSITIVE, Domain
+from cpcal_helpers.common.validation import Section, Whole, quantity, word
 from cpcal_helpers.laboratory.readers.table import Row, Table
 
 
-@dataclass(frozen=True, kw_only=True)
-class GrainOptions:
+class GrainOptions(Section):
     """Each attribute is a key under [grains]. None means that it is detected from the file.
 
     Attributes:
@@ -30,39 +29,22 @@ class GrainOptions:
         decimal: the decimal mark.
     """
 
-    cell: tuple[float, ...] | None = None
+    cell: tuple[Annotated[float, quantity(POSITIVE)], ...] | None = None
     cell_file: Path | None = None
-    symmetry: Literal["cubic", "hexagonal"] | None = None
-    phase: int | None = None
-    min_completeness: float | None = None
-    max_chi2: float | None = None
-    min_peaks: int | None = None
-    strain_unit: Literal["microstrain", "ratio"] | None = None
-    strain_frame: Literal["crystal", "sample"] | None = None
-    position_unit: Literal["um", "mm"] | None = None
-    decimal: Literal[".", ","] | None = None
+    symmetry: Annotated[str, word("cubic", "hexagonal")] | None = None
+    phase: Whole | None = None
+    min_completeness: Annotated[float, quantity(Domain("a fraction of 0 to 1", 0, 1))] | None = None
+    max_chi2: Annotated[float, quantity(NON_NEGATIVE)] | None = None
+    min_peaks: Whole | None = None
+    strain_unit: Annotated[str, word("microstrain", "ratio")] | None = None
+    strain_frame: Annotated[str, word("crystal", "sample")] | None = None
+    position_unit: Annotated[str, word("um", "mm")] | None = None
+    decimal: Annotated[str, word(".", ",")] | None = None
 
-    def __post_init__(self) -> None:
-        if self.cell is not None and self.cell_file is not None:
-            raise InputError("give grains.cell or grains.cell_file, not both")
-        for key, allowed in {
-            "symmetry": ("cubic", "hexagonal"),
-            "strain_unit": ("microstrain", "ratio"),
-            "strain_frame": ("crystal", "sample"),
-            "position_unit": ("um", "mm"),
-            "decimal": (".", ","),
-        }.items():
-            value = getattr(self, key)
-            if value not in (None, *allowed):
-                raise InputError(f"grains.{key}: expected one of {allowed}, found {value!r}")
-        for key, top in (("min_completeness", 1), ("max_chi2", math.inf), ("min_peaks", math.inf)):
-            value = getattr(self, key)
-            if value is not None and not 0 <= value <= top:
-                raise InputError(f"grains.{key}: expected a number from 0 to {top}, found {value}")
-
-    def micrometres(self, *, usual_unit: str) -> float:
-        """The length of the file's unit of position, in µm."""
-        return 1e3 if (self.position_unit or usual_unit) == "mm" else 1.0
+    def micrometres(self, lengths: Floats | None, *, usual_unit: str) -> Floats | None:
+        """A file's lengths in µm, if it has any."""
+        is_mm = (self.position_unit or usual_unit) == "mm"
+        return 1e3 * lengths if lengths is not None and is_mm else lengths
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -103,12 +85,6 @@ class GrainTable:
     phase: Floats | None = None
     notes: tuple[str, ...] = ()
 
-    @classmethod
-    def from_rows(cls, table: Table, rows: Sequence[Row], **values: Any) -> Self:
-        """One grain for each of `rows`, with the other attributes given by name."""
-        line = np.array([row.line for row in rows])
-        return cls(path=table.path, listed=len(rows), line=line, **values)
-
     def __len__(self) -> int:
         return len(self.line)
 
@@ -122,9 +98,47 @@ class GrainTable:
         return replace(self, **kept, notes=(*self.notes, note))
 
 
-def check_grain_rows(table: Table, header: Row | None, rows: Sequence[Row], width: int) -> None:
-    """Refuse a table with no grains, with a row of another width, or with a truncated end."""
-    if not rows:
-        raise table.error(header, "no grains follow this header")
-    table.check_width(rows, width)
-    table.check_ending(rows)
+class GrainColumns:
+    """A row for each grain, with columns that are found by name in any letter case."""
+
+    def __init__(self, table: Table, header: Row | None, names: list[str], rows: list[Row]) -> None:
+        self.table = table
+        self.header = header
+        self.rows = rows
+        self.notes: list[str] = []
+        self._names = [name.lower() for name in names]
+        if repeated := [name for name in self._names if name and self._names.count(name) > 1]:
+            raise table.error(header, f"column '{repeated[0]}' is given twice")
+        if not rows:
+            raise table.error(header, "no grains follow this header")
+        table.check_width(rows, len(names))
+        table.check_ending(rows)
+
+    def __contains__(self, name: str) -> bool:
+        return name.lower() in self._names
+
+    def single(self, name: str) -> Floats | None:
+        """(n,), NaN for gaps and infinities. None if the file has no such column."""
+        if name not in self:
+            return None
+        values = self.table.numbers(self.rows, self._names.index(name.lower()), name, infinite=True)
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def required(self, names: Sequence[str]) -> Floats:
+        """(n, names)."""
+        if missing := [name for name in names if name not in self]:
+            raise self.table.error(self.header, f"expected a column '{missing[0]}'")
+        return np.column_stack([np.asarray(self.single(name)) for name in names])
+
+    def optional(self, names: Sequence[str]) -> Floats | None:
+        """(n, names), or None if the file has none of these columns."""
+        return self.required(names) if any(name in self for name in names) else None
+
+    def grains(self, id_names: Sequence[str], **values: Any) -> GrainTable:
+        """The table with these attributes, and ids from the first of `id_names` that it has."""
+        if found := [self._names.index(name.lower()) for name in id_names if name in self]:
+            ids = [self.table.integer(row, found[0], "the id") for row in self.rows]
+            values["ids"] = np.array(ids)
+        line = np.array([row.line for row in self.rows])
+        notes = tuple(self.notes)
+        return GrainTable(path=self.table.path, listed=len(line), line=line, notes=notes, **values)

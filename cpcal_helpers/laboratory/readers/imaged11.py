@@ -1,19 +1,14 @@
 """ImageD11's .map and .ubi files: for each grain, its lattice vectors as three rows."""
 
 import re
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from cpcal_helpers.common.arrays import Floats
+from cpcal_helpers.laboratory.readers import unit_cell
 from cpcal_helpers.laboratory.readers.grains import GrainOptions, GrainTable
 from cpcal_helpers.laboratory.readers.numerals import is_number
 from cpcal_helpers.laboratory.readers.table import Row, Table
-from cpcal_helpers.laboratory.readers.unit_cell import (
-    cell_vectors,
-    rotation_and_strain,
-    stated_cell,
-)
 
 _ANNOTATION = re.compile(r"#\s*(translation|npks|ubi)\b:?(.*)", re.IGNORECASE)
 # Elastic strain changes a cell's angles by well under this many degrees.
@@ -22,13 +17,7 @@ _ANGLE_TOLERANCE = 2.0
 _VOLUME_TOLERANCE = 0.05
 
 
-@dataclass
-class _Grain:
-    vectors: list[Row] = field(default_factory=list)
-    annotations: dict[str, Row] = field(default_factory=dict)
-
-
-def is_imaged11(table: Table) -> bool:
+def _is_imaged11(table: Table) -> bool:
     """By the comments of a .map, or by rows of three numbers that form cells of one volume."""
     if any(row.cells[0].lower().startswith(("#ubi", "#translation:")) for row in table.rows[:100]):
         return True
@@ -43,69 +32,64 @@ def is_imaged11(table: Table) -> bool:
         volume = np.linalg.det(vectors)
         # Three successive rows of a curve are nearly parallel, and span next to no volume.
         spans_a_cell = volume > 0.5 * np.linalg.norm(vectors, axis=1).prod(axis=1)
-        return bool(
-            (spans_a_cell & (abs(volume / np.median(volume) - 1) < _VOLUME_TOLERANCE)).all()
-        )
+        is_alike = abs(volume / np.median(volume) - 1) < _VOLUME_TOLERANCE
+    return bool((spans_a_cell & is_alike).all())
 
 
-def read_imaged11(table: Table, options: GrainOptions) -> GrainTable:
+def read_imaged11(table: Table, options: GrainOptions) -> GrainTable | None:
     """Without a stress-free cell there are orientations, but no strains."""
-    grains = _split_grains(table)
-    first_rows = [grain.vectors[0] for grain in grains]
-    vectors = _vectors(table, [row for grain in grains for row in grain.vectors])
-    reference = stated_cell(options)
+    if not _is_imaged11(table):
+        return None
+    rows, annotations = _split_grains(table)
+    vectors = _vectors(table, rows)
+    reference = unit_cell.stated_cell(options)
     with np.errstate(all="ignore"):
-        stress_free = cell_vectors(_ideal_cells(vectors) if reference is None else reference)
+        cells = _ideal_cells(vectors) if reference is None else reference
         is_wrong = ~(np.linalg.det(vectors) > 0) & ~np.isnan(vectors).any(axis=(1, 2))
         problem = "expected three right-handed lattice vectors from this line on"
-        table.refuse_rows(first_rows, is_wrong, problem)
-        rotation, strain = rotation_and_strain(vectors @ np.linalg.inv(stress_free))
-    centroid = _annotated_values(table, grains, "translation", 3)
-    peaks = _annotated_values(table, grains, "npks", 1)
+        table.refuse_rows(rows[::3], is_wrong, problem)
+        deformation = vectors @ np.linalg.inv(unit_cell.cell_vectors(cells))
+    rotation, strain = unit_cell.rotation_and_strain(deformation)
+    centroid = _annotated_values(table, annotations, "translation", 3)
+    peaks = _annotated_values(table, annotations, "npks", 1)
     note = "The file holds no strains: they need grains.cell or grains.cell_file."
     if reference is not None:
         note = f"Strains are those of each grain's cell against {reference.tolist()}."
-    return GrainTable.from_rows(
-        table,
-        first_rows,
+    return GrainTable(
+        path=table.path,
         format="ImageD11",
         up_axis="z",
+        listed=len(vectors),
+        line=np.array([row.line for row in rows[::3]]),
         crystal_to_sample=rotation,
         strain=None if reference is None else strain,
-        centroid=None if centroid is None else centroid * options.micrometres(usual_unit="um"),
+        centroid=options.micrometres(centroid, usual_unit="um"),
         peaks=None if peaks is None else peaks[:, 0],
         notes=(note,),
     )
 
 
-def _split_grains(table: Table) -> list[_Grain]:
-    grains = [_Grain()]
+def _split_grains(table: Table) -> tuple[list[Row], list[dict[str, Row]]]:
+    """All rows of lattice vectors, and the comments above each grain's three by their keys."""
+    rows: list[Row] = []
+    annotations: list[dict[str, Row]] = [{}]
     for row in table.rows:
-        grain = grains[-1]
+        is_title = not (rows or annotations[0] or is_number(row.cells[0]))
         if annotation := _ANNOTATION.match(" ".join(row.cells)):
-            if grain.vectors:
+            if len(rows) % 3 or annotation[1].lower() in annotations[-1]:
                 raise table.error(row, "expected three rows of lattice vectors above this line")
-            if annotation[1].lower() in grain.annotations:
-                raise table.error(row, "the grain above this line has no lattice vectors")
-            grain.annotations[annotation[1].lower()] = Row(row.line, tuple(annotation[2].split()))
-        elif not row.is_comment:
-            is_title = len(grains) == 1 and not grain.annotations and not is_number(row.cells[0])
-            if is_title and not grain.vectors:
-                continue
+            annotations[-1][annotation[1].lower()] = Row(row.line, tuple(annotation[2].split()))
+        elif not (row.is_comment or is_title):
             table.check_width([row], 3)
-            grain.vectors.append(row)
-            if len(grain.vectors) == 3:
-                grains.append(_Grain())
-    unfinished = grains.pop()
-    if unfinished.vectors or unfinished.annotations or not grains or _ends_mid_number(table):
-        raise table.error(table.rows[-1], "the file ends within a grain; is it cut?")
-    return grains
-
-
-def _ends_mid_number(table: Table) -> bool:
-    """The numbers of a row have about equally many digits, unless the last one is cut."""
+            rows.append(row)
+            if len(rows) % 3 == 0:
+                annotations.append({})
+    # The numbers of a row have about equally many digits, unless the last one is cut.
     *others, last = (sum(map(str.isdigit, cell)) for cell in table.rows[-1].cells)
-    return not table.terminated and last < min(others, default=0) - 2
+    ends_mid_number = not table.terminated and last < min(others, default=0) - 2
+    if len(rows) % 3 or annotations[-1] or not rows or ends_mid_number:
+        raise table.error(table.rows[-1], "the file ends within a grain; is it cut?")
+    return rows, annotations[:-1]
 
 
 def _vectors(table: Table, rows: list[Row]) -> Floats:
@@ -123,11 +107,11 @@ def _ideal_cells(vectors: Floats) -> Floats:
     return np.hstack([lengths, np.where(abs(angles - ideal) < _ANGLE_TOLERANCE, ideal, angles)])
 
 
-def _annotated_values(table: Table, grains: list[_Grain], key: str, count: int) -> Floats | None:
+def _annotated_values(table: Table, grains: list[dict], key: str, count: int) -> Floats | None:
     """(n, count), NaN for a grain without this comment, None if no grain has it."""
     values = np.full((len(grains), count), np.nan)
-    for index, grain in enumerate(grains):
-        if row := grain.annotations.get(key):
+    for index, annotations in enumerate(grains):
+        if row := annotations.get(key):
             table.check_width([row], count)
             values[index] = [table.number(row, column, key) for column in range(count)]
     return None if np.isnan(values).all() else values

@@ -1,38 +1,158 @@
 """Tables of lattice strains, in long form (a row per value) or wide (columns per reflection)."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cpcal_helpers.common.errors import InputError, suggestion
-from cpcal_helpers.laboratory.readers.lattice_labels import (
-    LOAD_QUANTITIES,
-    SCALES,
-    SPACING,
-    Label,
-    direction_in,
-    phase_name,
-    plane_in,
-)
+from cpcal_helpers.crystal.geometry.lattices import Indices
+from cpcal_helpers.laboratory.readers.curve_labels import Column, fold
 from cpcal_helpers.laboratory.readers.numerals import is_gap, is_number
 from cpcal_helpers.laboratory.readers.table import Row, Table, read_tables
 
-MOST_VALUES = 50_000
+_MOST_VALUES = 50_000
 LARGEST_STRAIN = 0.05  # No metal sustains a larger elastic strain.
 _MIN_MICROSTRAIN = 30
+# The quantities that locate a lattice strain on the load path.
+LOAD_QUANTITIES = ("time", "strain", "stress")
+SPACING = "d-spacing"
+SCALES = {"strain": 1.0, "percent": 1e-2, "millistrain": 1e-3, "microstrain": 1e-6, SPACING: 1.0}
+
+_UNITS = {
+    "microstrain": r"micro[ -]?(strains?|eps)|(?<![a-z])[uμ][ -]?(strain|ε|eps|e\b|m/m)|\bppm\b"
+    r"|[x×*]? ?(?<!\d)(10 ?\^ ?-?|10-|1e-?)0?6(?!\d)",
+    "millistrain": r"millistrain|\bmm/m\b|‰|([x×*] ?10-|[x×*]? ?(?<!\d)(10 ?\^ ?-?|1e-?))0?3(?!\d)",
+    "percent": r"%|\bpercent\b|\bpct\b",
+}
+_PLANE = re.compile(r"(?<![\d.])((-?\d){3,4}|-?\d([ ,]+-?\d){2,3}|(-?\d){2}\.-?\d)(?![\d.])")
+_DIRECTIONS = {
+    "axial": r"\b(axial|longitudinal|long|parallel|par|ld|loading)\b|∥",
+    "transverse": r"\b(transverse|trans|td|perp\w*|lateral|radial)\b|⊥",
+    **{axis: rf"\b{axis}\b" for axis in "xyz"},
+}
+_SPACING = r"\bd\b|\bd ?spacings?\b|spacings?|angstroms?|\bnm\b|\(a\)|\[a\]"
+# The first match decides a column's role. The empty role marks a column to ignore.
+_ROLES = {
+    "": r"temp\b|temperat|intens|fwhm|width|height"
+    r"|\barea|chi|theta|θ|\btth\b|\btof\b|plastic|\brate\b|count|\bq\b",
+    "d0": r"^d ?0\b",
+    "error": r"err\w*|\bstd\w*|\be?sd\b|\bunc\w*|±|\+/?-|\bsig(ma)?\b|σ|\bdelta\b|δ(?! ?d ?/)",
+    "hkl": r"^(hki?l|reflections?|planes?|peaks?|miller\b.*)$",
+    **{name: f"^{name}$" for name in ("h", "k", "i", "l", "phase")},
+    "direction": r"^(direction|dir|detector|bank)$",
+    "value": rf"lattice|elastic|hkl|{_SPACING}",
+}
+_OF_THE_SPECIMEN = r"applied|macro\w*|true|eng\w*|nominal|total"
+_NO_PHASE = re.compile(
+    "|".join([_ROLES["error"], _ROLES["value"], *_DIRECTIONS.values(), _OF_THE_SPECIMEN])
+    + r"|\b(strains?|stress|eps\w*|e|mm|[gkm]?pa|ksi|time|s|peak|direction)\b|ε|[^\w ]"
+)
+_GREEK = {"α": " alpha ", "β": " beta ", "γ": " gamma "}
 
 _Columns = dict[str, int]  # the index of the column with each role
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class LatticeTable:
+class Label(NamedTuple):
+    """A column's header. `unit` is that of a lattice strain; `factor` converts a load."""
+
+    text: str
+    role: str
+    plane: Indices | None
+    phase: str
+    direction: str
+    unit: str
+    factor: float
+    is_true: bool | None
+
+    @classmethod
+    def of(cls, header: str) -> "Label":
+        """Raises ValueError if it names several planes."""
+        text = _plain(header)
+        unit = next((name for name, pattern in _UNITS.items() if re.search(pattern, text)), "")
+        rest = re.sub(_UNITS[unit], " ", text) if unit else text
+        planes = {_indices(match[0]) for match in _PLANE.finditer(rest)}
+        if len(planes) > 1:
+            raise ValueError(f"the header '{header[:60]}' could name {len(planes)} reflections")
+        rest = _PLANE.sub(" ", rest).strip()
+        column = Column.from_header(0, rest)
+        words = fold(rest)
+        role = _role(words, column, has_plane=bool(planes), has_strain_unit=bool(unit))
+        factor = column.unit.factor if column.unit else 1.0
+        states_measure = column.is_true or re.search(r"\beng|nominal", words)
+        if role == "value" and not unit and re.search(_SPACING, words) and "/" not in words:
+            unit = "" if "strain" in words else SPACING
+        return cls(
+            text=" ".join(header.split())[:60],
+            role=role,
+            plane=planes.pop() if planes else None,
+            phase=" ".join(_NO_PHASE.sub(" ", words).split()),
+            direction=direction_in(words),
+            unit=unit,
+            factor=SCALES[unit] if unit else factor,
+            is_true=column.is_true if states_measure else None,
+        )
+
+
+def _role(words: str, column: Column, *, has_plane: bool, has_strain_unit: bool) -> str:
+    """One of `_ROLES` or `LOAD_QUANTITIES`, from a header's words without its reflection."""
+    if words == "t":  # It could be a time or a temperature.
+        return ""
+    without_unit = words
+    if words[:1].isalpha():
+        without_unit = re.sub(r"\s*[(\[](?!a[)\]]).*|\s+-$", "", words)
+    texts = (words, without_unit)
+    matches = (role for role in _ROLES for text in texts if re.search(_ROLES[role], text))
+    role = next(matches, None)
+    quantity = column.quantity
+    if quantity == "stress" and role in (None, "error") and (column.unit or "stress" in words):
+        return "" if role == "error" and not re.search("sig|σ", words) else "stress"
+    if role is not None:
+        return role
+    if quantity == "strain" and has_plane and not re.search(_OF_THE_SPECIMEN, words):
+        return "value"
+    if quantity in ("time", "strain"):
+        return str(quantity)
+    return "value" if has_plane or (has_strain_unit and not words.strip("()[] ")) else ""
+
+
+def plane_in(cell: str) -> tuple[str, Indices] | None:
+    """The phase, if any, and the Miller indices in a cell such as "fcc 111" or "(10-10)"."""
+    text = re.sub(r"(?<=\d{3})\.0+$", "", _plain(cell))
+    found = list(_PLANE.finditer(text))
+    if len(found) != 1:
+        return None
+    return " ".join(re.findall(r"\w+", fold(_PLANE.sub(" ", text)))), _indices(found[0][0])
+
+
+def direction_in(words: str) -> str:
+    """An axis, "axial", "transverse", or an empty string."""
+    folded = fold(words)
+    return next((name for name, pattern in _DIRECTIONS.items() if re.search(pattern, folded)), "")
+
+
+def phase_name(text: str) -> str:
+    return fold(_plain(text))
+
+
+def _plain(text: str) -> str:
+    """Lower case, with a minus before each index that has a bar."""
+    text = unicodedata.normalize("NFKC", text[:300].replace("⁻", "^-")).lower()
+    text = text.translate(str.maketrans({"−": "-", "–": "-", "_": " ", "#": " ", **_GREEK}))
+    return re.sub(r"(\d)[\u0304\u0305]", r"-\1", re.sub(r"(?<=[a-z])(?<!\de)-", " ", text)).strip()
+
+
+def _indices(text: str) -> Indices:
+    return tuple(map(int, re.findall(r"-?\d", text)))
+
+
+class LatticeTable(NamedTuple):
     """The lattice strains or d-spacings of one file.
 
     Attributes:
@@ -43,7 +163,6 @@ class LatticeTable:
         is_true: for the specimen's strain and stress, where the header says true or engineering.
     """
 
-    path: Path
     rows: pd.DataFrame
     is_spacing: bool
     is_true: dict[str, bool]
@@ -62,8 +181,8 @@ def read_lattice_strains(
     labels, data = _split(table)
     is_long = bool({"hkl", "h"} & {label.role for label in labels})
     groups = [_by_role(table, labels, range(len(labels)))] if is_long else _groups(table, labels)
-    if len(data) * len(groups) > MOST_VALUES:
-        raise table.error(None, f"more than {MOST_VALUES:,} lattice strains, the limit")
+    if len(data) * len(groups) > _MOST_VALUES:
+        raise table.error(None, f"more than {_MOST_VALUES:,} lattice strains, the limit")
     table.check_ending(table.rows)
     rows = pd.concat([_rows(table, labels, data, group) for group in groups], ignore_index=True)
     if rows.empty:
@@ -74,16 +193,10 @@ def read_lattice_strains(
     notes = [f"Read {len(rows)} values, as {unit}."]
     if unused:
         notes.append(f"Left out the columns {', '.join(unused[:12])}.")
-    marked = [
-        label for label in labels if label.role in LOAD_QUANTITIES and label.is_true is not None
-    ]
-    return LatticeTable(
-        path=path,
-        rows=rows.drop(columns=["value_unit", "error_unit"]),
-        is_spacing=unit == SPACING,
-        is_true={label.role: bool(label.is_true) for label in marked},
-        notes=tuple(notes),
-    )
+    loads = [label for label in labels if label.role in LOAD_QUANTITIES]
+    is_true = {label.role: label.is_true for label in loads if label.is_true is not None}
+    rows = rows.drop(columns=["value_unit", "error_unit"])
+    return LatticeTable(rows, unit == SPACING, is_true, tuple(notes))
 
 
 def has_lattice_strains(table: Table) -> bool:
@@ -103,10 +216,8 @@ def _split(table: Table) -> tuple[list[Label], list[Row]]:
     def is_data(row: Row) -> bool:
         numbers = [cell for cell in row.cells if is_number(cell)]
         could_be_reflections = all(re.fullmatch(r"\d{3,4}", cell) for cell in numbers)
-        is_numeric = len(numbers) == len(row.cells) or (
-            len(numbers) > 1 and not could_be_reflections
-        )
-        return is_numeric and not row.is_comment
+        has_values = len(numbers) > 1 and not could_be_reflections
+        return (has_values or len(numbers) == len(row.cells)) and not row.is_comment
 
     above = list(takewhile(lambda row: not is_data(row), table.rows[:500]))
     data = [row for row in table.rows[len(above) :] if not row.is_comment]
@@ -160,9 +271,7 @@ def _groups(table: Table, labels: list[Label]) -> list[_Columns]:
     counts = Counter(label.role for label in labels if label.role in LOAD_QUANTITIES)
     named = {(x.phase, x.plane, x.direction) for x in labels if x.plane and x.role}
     if not named:
-        raise table.error(
-            None, "expected a column `hkl`, or reflections such as 111 in the columns' headers"
-        )
+        raise table.error(None, "expected a column `hkl`, or reflections such as 111 as headers")
     repeats = max(counts.values(), default=0)
     if repeats > 1 and len(named) > 1:
         if len(filled) % repeats:
@@ -180,6 +289,8 @@ def _groups(table: Table, labels: list[Label]) -> list[_Columns]:
             if label.plane:  # A column without one belongs to the reflection before it.
                 key = (label.phase, label.plane, label.direction)
             members.setdefault(key, []).append(index)
+    if not members:
+        raise table.error(None, "a header names a reflection, but no column holds lattice strains")
     return [_by_role(table, labels, shared + columns) for columns in members.values()]
 
 
@@ -247,27 +358,22 @@ def _convert(table: Table, rows: pd.DataFrame, stated: str | None) -> str:
         spans = rows.groupby(series)["value"].agg(np.ptp)
         is_micro = largest > _MIN_MICROSTRAIN and spans.max() > 0.2 * median
         if units or not (is_micro or largest < LARGEST_STRAIN):
-            raise table.error(
-                None,
-                f"the unit of its values, up to {largest:g}, is not clear; expected "
-                f"lattice_strains.unit: one of {', '.join(SCALES)}",
-            )
+            problem = f"the unit of its values, up to {largest:g}, is not clear"
+            raise table.error(None, f"{problem}; set lattice_strains.unit: {', '.join(SCALES)}")
         units = {"microstrain" if is_micro else "strain"}
     unit = stated or units.pop()
     rows["error"] *= rows["error_unit"].replace("", unit).map(SCALES).astype(float)
     rows["value"] *= SCALES[unit]
+    lines = [Row(line, ()) for line in rows["line"]]
+    scale = 1
     if unit == SPACING:
+        table.refuse_rows(lines, rows["value"] <= 0, "expected a spacing above 0")
         scale = rows["value"]
         # The error of a spacing may be given as a strain.
         rows["error"] *= np.where(rows["error_unit"] == "", 1, scale)
-        faults = {"a spacing above 0": rows["value"] <= 0}
     else:
-        scale = 1
-        wanted = f"a lattice strain within ±{LARGEST_STRAIN}; check lattice_strains.unit"
-        faults = {wanted: rows["value"].abs() > LARGEST_STRAIN}
+        problem = f"expected a lattice strain within ±{LARGEST_STRAIN}; check lattice_strains.unit"
+        table.refuse_rows(lines, rows["value"].abs() > LARGEST_STRAIN, problem)
     is_implausible = (rows["error"] < 0) | (rows["error"] > 0.01 * scale)
-    faults["an error of 0 to 0.01 as a strain"] = is_implausible
-    for wanted, faulty in faults.items():
-        if faulty.any():
-            raise table.error(Row(rows["line"][faulty.idxmax()], ()), f"expected {wanted}")
+    table.refuse_rows(lines, is_implausible, "expected an error of 0 to 0.01 as a strain")
     return unit

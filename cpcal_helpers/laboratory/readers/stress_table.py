@@ -30,7 +30,7 @@ class StressTable:
         grain: (n,), the grain's id, 0 where `is_mean`.
         stress: (n, 6), MPa, in the order 11 22 33 23 13 12, NaN for gaps.
         angles: (n, 3), Bunge Euler angles in degrees; NaN for gaps.
-        turn: (n, 3), the lattice rotation since the start, as a vector in degrees; NaN for gaps.
+        rotation: (n, 3), of the lattice since the start, as a vector in degrees; NaN for gaps.
         experiment: (n,), names, if the file has that column.
     """
 
@@ -41,16 +41,21 @@ class StressTable:
     grain: Integers
     stress: Floats
     angles: Floats
-    turn: Floats
+    rotation: Floats
     experiment: NDArray[np.str_] | None
 
 
 def read_stress_table(path: str | Path) -> StressTable:
     """Read columns `time`, `grain`, any of `s11` to `s12` and perhaps `strain`, in any order."""
-    table = _data_sheet(read_tables(path))
+    tables = read_tables(path)
+    table, *others = [table for table in tables if is_stress_table(table)] or tables[:1]
+    if others:
+        raise others[0].error(None, f"sheet '{table.sheet}' holds data too; keep one of them")
     header = _header(table)
-    columns = _columns(table, header)
-    rows = _data_rows(table, header)
+    rows = [row for row in table.rows_below(header) if row.cells != header.cells]  # of joined files
+    columns = _columns(table, header, rows)
+    table.check_width(rows, header.width)
+    table.check_ending(rows)
 
     def values(name: str) -> Floats:
         if name not in columns:
@@ -58,7 +63,7 @@ def read_stress_table(path: str | Path) -> StressTable:
         return table.numbers(rows, columns[name], name)
 
     grains = [_grain(table, row, columns["grain"]) for row in rows]
-    experiment_column = columns.get("experiment")
+    named = columns.get("experiment")
     data = StressTable(
         line=np.array([row.line for row in rows], dtype=np.int64),
         time=values("time"),
@@ -67,28 +72,18 @@ def read_stress_table(path: str | Path) -> StressTable:
         grain=np.array([grain or 0 for grain in grains], dtype=np.int64),
         stress=np.column_stack([values(name) for name in _STRESSES]),
         angles=np.column_stack([values(name) for name in _ANGLES]),
-        turn=np.column_stack([values(name) for name in _LATTICE_ROTATIONS]),
-        experiment=np.array([row.cell(experiment_column) for row in rows])
-        if experiment_column is not None
-        else None,
+        rotation=np.column_stack([values(name) for name in _LATTICE_ROTATIONS]),
+        experiment=None if named is None else np.array([row.cell(named) for row in rows]),
     )
-    if np.isnan([*data.stress.T, *data.angles.T, *data.turn.T]).all():
-        raise table.error(header, "no stress values follow this header")
+    if np.isnan([*data.stress.T, *data.angles.T, *data.rotation.T]).all():
+        raise table.error(header, "no stress values follow; expected at least one of s11 to s12")
     table.refuse_rows(rows, np.isnan(data.time), "expected a time, found a gap")
-    _refuse_repeats(table, rows, grains, data)
     return data
 
 
 def is_stress_table(table: Table) -> bool:
     """Whether some row names the columns of a data file."""
     return any({"time", "grain"} <= set(_names(row)) for row in table.rows[:100])
-
-
-def _data_sheet(tables: list[Table]) -> Table:
-    found = [table for table in tables if is_stress_table(table)] or tables[:1]
-    if len(found) > 1:
-        raise found[1].error(None, f"sheet '{found[0].sheet}' holds data too; keep one of them")
-    return found[0]
 
 
 def _names(row: Row) -> list[str]:
@@ -111,35 +106,21 @@ def _header(table: Table) -> Row:
     return header
 
 
-def _columns(table: Table, header: Row) -> dict[str, int]:
+def _columns(table: Table, header: Row, rows: list[Row]) -> dict[str, int]:
     columns: dict[str, int] = {}
     for index, name in enumerate(_names(header)):
         if not name:
-            continue
-        if name not in _COLUMNS:
+            if filled := [row for row in rows if row.cell(index)]:
+                raise table.error(filled[0], f"column {index + 1} holds a value but has no name")
+        elif name not in _COLUMNS:
             problem = f"unknown column {header.cells[index][:40]!r}; {suggestion(name, _COLUMNS)}"
             raise table.error(header, problem)
-        if columns.setdefault(name, index) != index:
+        elif columns.setdefault(name, index) != index:
             raise table.error(header, f"column '{name}' is given twice")
     for name in ("time", "grain"):
         if name not in columns:
             raise table.error(header, f"expected a column '{name}'")
-    if columns.keys().isdisjoint(_STRESSES + _ANGLES + _LATTICE_ROTATIONS):
-        raise table.error(header, f"expected at least one of the columns {', '.join(_STRESSES)}")
     return columns
-
-
-def _data_rows(table: Table, header: Row) -> list[Row]:
-    """The rows below the header, without comments or the repeated headers of joined files."""
-    rows = [row for row in table.rows_below(header) if row.cells != header.cells]
-    unnamed = [index for index, name in enumerate(_names(header)) if not name]
-    for row in rows:
-        table.check_width([row], header.width)
-        for index in unnamed:
-            if row.cell(index):
-                raise table.error(row, f"column {index + 1} holds a value but has no name")
-    table.check_ending(rows)
-    return rows
 
 
 def _grain(table: Table, row: Row, column: int) -> int | None:
@@ -150,21 +131,3 @@ def _grain(table: Table, row: Row, column: int) -> int | None:
     if not is_number(cell):
         raise table.error(row, f"expected a grain id or 'mean', found {cell[:40]!r}")
     return table.integer(row, column, "grain")
-
-
-def _refuse_repeats(
-    table: Table, rows: list[Row], grains: list[int | None], data: StressTable
-) -> None:
-    """A value given twice would count twice in the likelihood."""
-    first_line: dict[tuple[str, float, int | None, int], int] = {}
-    times = data.time.tolist()
-    experiments = [""] * len(rows) if data.experiment is None else data.experiment.tolist()
-    for index, component in np.argwhere(~np.isnan(data.stress)).tolist():
-        row = rows[index]
-        time = times[index]
-        grain = grains[index]
-        line = first_line.setdefault((experiments[index], time, grain, component), row.line)
-        if line != row.line:
-            owner = "the mean" if grain is None else f"grain {grain}"
-            value = f"{_STRESSES[component]} of {owner} at time {time:g}"
-            raise table.error(row, f"{value} is given twice, first on line {line}")

@@ -1,6 +1,5 @@
 """Unit cells, and the rotation and strain that take a stress-free cell to a measured one."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -19,9 +18,23 @@ _EDGE_BOUNDS = (1e-3, 1e4)
 
 def stated_cell(options: GrainOptions) -> Floats | None:
     """(6,), the stress-free a, b, c (Å) and alpha, beta, gamma (degrees), if stated."""
-    if options.cell_file is not None:
-        return _complete_cell(_read_par(Path(options.cell_file)), str(options.cell_file))
-    return None if options.cell is None else _complete_cell(options.cell, "grains.cell")
+    if options.cell is not None and options.cell_file is not None:
+        raise InputError("give grains.cell or grains.cell_file, not both")
+    numbers = options.cell if options.cell_file is None else _read_par(options.cell_file)
+    match numbers:
+        case None:
+            return None
+        case [a]:
+            numbers = (a, a, a, 90, 90, 90)
+        case [a, c]:
+            numbers = (a, a, c, 90, 90, 120)
+    cell = np.array(numbers, dtype=float)
+    if cell.shape != (6,) or np.isnan(cell_vectors(cell)).any():
+        raise InputError(
+            f"{options.cell_file or 'grains.cell'}: expected a cell as [a], [a, c] or "
+            f"[a, b, c, alpha, beta, gamma], in Å and degrees; found {cell.tolist()}"
+        )
+    return cell
 
 
 def cell_vectors(cell: Floats) -> Floats:
@@ -67,22 +80,6 @@ def rotation_and_strain(deformation: Floats) -> tuple[Floats, Floats]:
         np.where(valid[:, None, None], left @ right, np.nan),
         np.where(valid[:, None], from_matrix(strain), np.nan),
     )
-
-
-def _complete_cell(numbers: Sequence[float], source: str) -> Floats:
-    match list(numbers):
-        case [a]:
-            cell = np.array([a, a, a, 90, 90, 90], dtype=float)
-        case [a, c]:
-            cell = np.array([a, a, c, 90, 90, 120], dtype=float)
-        case other:
-            cell = np.array(other, dtype=float)
-    if cell.shape != (6,) or np.isnan(cell_vectors(cell)).any():
-        raise InputError(
-            f"{source}: expected a cell as [a], [a, c] or [a, b, c, alpha, beta, gamma], "
-            f"in Å and degrees; found {list(numbers)}"
-        )
-    return cell
 
 
 def _read_par(path: Path) -> list[float]:

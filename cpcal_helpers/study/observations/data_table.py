@@ -2,7 +2,7 @@
 
 import logging
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +13,8 @@ from cpcal_helpers.common.errors import InputError, suggestion
 from cpcal_helpers.laboratory.readers.stress_table import StressTable, read_stress_table
 from cpcal_helpers.laboratory.readers.voxels import from_bunge
 from cpcal_helpers.study.experiment import Experiment
-from cpcal_helpers.study.model.measurements import (
-    FIRST_GRAIN_ROW,
-    MEAN_ROW,
-    STRAIN_ROW,
-    Measurements,
-)
+from cpcal_helpers.study.model import measurements
+from cpcal_helpers.study.model.measurements import FIRST_GRAIN_ROW, MEAN_ROW, Measurements
 from cpcal_helpers.study.observations import instrument_data
 from cpcal_helpers.study.sections.noise import NOISE_KEYS, sigma_of
 from cpcal_helpers.study.setup import Setup
@@ -97,11 +93,8 @@ class _Matcher:
         experiment = self._experiment
         step = self._steps()
         row = self._rows()
-        self._refuse(
-            np.nan_to_num(np.abs(table.stress)).max(axis=1) > _LARGEST_STRESS,
-            lambda i: f"a stress of {np.nanmax(np.abs(table.stress[i])):g}; expected MPa, not Pa",
-        )
-
+        largest = np.nan_to_num(np.abs(table.stress)).max(axis=1)
+        self._refuse(largest > _LARGEST_STRESS, "a stress of {:g}; expected MPa, not Pa", largest)
         values = np.hstack([table.stress, self._rotations(row)])
         self._refuse_repeats(step, row, values)
 
@@ -126,29 +119,29 @@ class _Matcher:
 
         i = np.flatnonzero(self._in_test & table.is_mean & np.isfinite(table.strain))
         if not experiment.is_stress_controlled:
-            self._check_strains(step)
+            path = experiment.applied_strain(experiment.times)
+            is_off = np.abs(table.strain - path[step]) > 10 * _ROUNDING * np.abs(path).max() + 1e-9
+            fault = "strain {:g}; expected {:g}, as the loading has it at time {:g}"
+            self._refuse(is_off, fault, table.strain, path[step], experiment.times[step])
+        elif len(i) and "sigma_strain" in self._study.parameters:
+            yield at(i, table.strain[i], "strain", measurements.STRAIN_ROW, experiment.component)
         elif len(i):
-            if "sigma_strain" in self._study.parameters:
-                yield at(i, table.strain[i], "strain", STRAIN_ROW, experiment.component)
-            else:
-                log.warning(f"{self._name}: the strains are not fitted without noise.sigma_strain")
+            log.warning(f"{self._name}: the strains are not fitted without noise.sigma_strain")
 
     def _rotations(self, row: Integers) -> Floats:
         """(n, 3) lattice rotation vectors, as given or from the Euler angles."""
         table = self._table
         angles_given = np.isfinite(table.angles).sum(axis=1)
-        rotations = table.turn.copy()
+        rotations = table.rotation.copy()
         has_vector = np.isfinite(rotations).any(axis=1)
         is_given = has_vector | (angles_given > 0)
         if "sigma_rotation" not in self._study.parameters:
             if (is_given & self._in_test).any():
                 log.warning(f"{self._name}: rotations are not fitted without noise.sigma_rotation")
             return rotations * np.nan
-        self._refuse(is_given & table.is_mean, lambda _: "only a grain has an orientation")
-        self._refuse(
-            (angles_given > 0) & ((angles_given < 3) | has_vector),
-            lambda _: "expected all of phi1, Phi and phi2, or else r1 to r3",
-        )
+        self._refuse(is_given & table.is_mean, "only a grain has an orientation")
+        is_unclear = (angles_given > 0) & ((angles_given < 3) | has_vector)
+        self._refuse(is_unclear, "expected all of phi1, Phi and phi2, or else r1 to r3")
         has_angles = (angles_given == 3) & self._in_test
         angles = table.angles[has_angles]
         if len(angles) > 2 and np.abs(angles).max() < 2 * np.pi + 0.01:
@@ -158,21 +151,27 @@ class _Matcher:
             rotations[has_angles] = self._study.rotations_to(grains, from_bunge(angles, "degrees"))
         return rotations
 
-    def _refuse(self, faulty: Mask, fault: Callable[[int], str]) -> None:
-        """Raise InputError for the first faulty row of this experiment."""
+    def _refuse(self, faulty: Mask, fault: str, *columns: Any) -> None:
+        """Refuse this experiment's first faulty row. Its entries in `columns` fill in `fault`."""
         faulty = faulty & self._in_test
         if faulty.any():
-            i = int(faulty.argmax())
-            raise InputError(f"{self._name}, line {self._table.line[i]}: {fault(i)}")
+            i = faulty.argmax()
+            fault = fault.format(*(column[i] for column in columns))
+            raise InputError(f"{self._name}, line {self._table.line[i]}: {fault}")
 
     def _refuse_repeats(self, step: Integers, row: Integers, values: Floats) -> None:
-        """The reader has compared the times as written, but rounding can make two of them one."""
-        i, component = np.nonzero(self._in_test[:, None] & np.isfinite(values))
-        firsts = np.unique([step[i], row[i], component], axis=1, return_index=True)[1]
-        self._refuse(
-            np.isin(np.arange(len(step)), np.delete(i, firsts)),
-            lambda i: f"a value at time {self._experiment.times[step[i]]:g} is given twice",
-        )
+        """A value given twice, perhaps at times that are rounded apart, would count twice."""
+        table = self._table
+        first_row: dict[tuple[int, int, int], int] = {}
+        for i, component in np.argwhere(self._in_test[:, None] & np.isfinite(values)).tolist():
+            first = first_row.setdefault((step.item(i), row.item(i), component), i)
+            if first != i:
+                name = (*measurements.QUANTITIES[:6], *measurements.ROTATIONS)[component]
+                owner = "the mean" if table.is_mean[i] else f"grain {table.grain[i]}"
+                raise InputError(
+                    f"{self._name}, line {table.line[i]}: {name} of {owner} at time "
+                    f"{table.time[i]:g} is given twice, first on line {table.line[first]}"
+                )
 
     def _select_experiment(self) -> None:
         """Keep only this experiment's rows, if the table names experiments."""
@@ -183,12 +182,9 @@ class _Matcher:
                 raise InputError(f"{self._name}: expected a column `experiment` to tell them apart")
             return
         names = [test.name for test in tests]
-        self._refuse(
-            ~np.isin(named, names),
-            lambda i: (
-                f"the study has no experiment '{named[i]}'; {suggestion(str(named[i]), names)}"
-            ),
-        )
+        unknown = ~np.isin(named, names)
+        hint = suggestion(str(named[unknown.argmax()]), names)
+        self._refuse(unknown, "the study has no experiment '{}'; " + hint, named)
         self._in_test = named == self._experiment.name
 
     def _steps(self) -> Integers:
@@ -198,37 +194,14 @@ class _Matcher:
         step = np.searchsorted((times[1:] + times[:-1]) / 2, given)
         gaps = np.diff(times, prepend=-np.inf, append=np.inf)
         tolerance = np.minimum(_ROUNDING * times, 0.05 * np.minimum(gaps[1:], gaps[:-1]))
-        self._refuse(
-            np.abs(given - times[step]) > tolerance[step],
-            lambda i: (
-                f"time {given[i]:g} is not in the loading; expected one of its times "
-                f"(the nearest is {times[step[i]]:g})"
-            ),
-        )
+        fault = "time {:g} is not in the loading; expected one of its times (the nearest is {:g})"
+        self._refuse(np.abs(given - times[step]) > tolerance[step], fault, given, times[step])
         return step
 
     def _rows(self) -> Integers:
         ids = self._study.cell.microstructure.grain_ids
         table = self._table
-        self._refuse(
-            ~table.is_mean & ~np.isin(table.grain, ids),
-            lambda i: (
-                f"grain {table.grain[i]} is not in the microstructure; expected `mean` or "
-                f"one of its {len(ids)} ids, from {ids[0]} to {ids[-1]}"
-            ),
-        )
-        return np.where(
-            table.is_mean, MEAN_ROW, FIRST_GRAIN_ROW + np.searchsorted(ids, table.grain)
-        )
-
-    def _check_strains(self, step: Integers) -> None:
-        experiment = self._experiment
-        given = self._table.strain
-        path = experiment.applied_strain(experiment.times)
-        self._refuse(
-            np.abs(given - path[step]) > 10 * _ROUNDING * np.abs(path).max() + 1e-9,
-            lambda i: (
-                f"strain {given[i]:g}; expected {path[step[i]]:g}, as the loading has it at "
-                f"time {experiment.times[step[i]]:g}"
-            ),
-        )
+        known = f"`mean` or one of its {len(ids)} ids, from {ids[0]} to {ids[-1]}"
+        fault = "grain {} is not in the microstructure; expected " + known
+        self._refuse(~table.is_mean & ~np.isin(table.grain, ids), fault, table.grain)
+        return np.where(table.is_mean, MEAN_ROW, FIRST_GRAIN_ROW + ids.searchsorted(table.grain))

@@ -104,16 +104,15 @@ def simulated(study: Setup, solved: CellResult) -> pd.DataFrame:
 
 def observation_of(study: Setup, rows: pd.DataFrame, values: Floats) -> Observation:
     """Each family has a smooth discrepancy, and an offset if its stress-free spacing is noisy."""
-    sigma: Any = (
-        "sigma_lattice" if "sigma_lattice" in study.parameters else rows["error"].to_numpy()
-    )
+    has_sigma = "sigma_lattice" in study.parameters
+    sigma: Any = "sigma_lattice" if has_sigma else rows["error"].to_numpy()
     series = rows.groupby(["experiment", "family"], sort=False).ngroup().to_numpy()
     errors = smooth_discrepancy(study, "misfit_lattice", rows, values, series, by_default=True)
     if "sigma_lattice" in study.priors:
         errors["scale"] = rows["family"].map(_relative_noise(study)).fillna(1.0).to_numpy(float)
     offset = None
     if rows["is_relative"].any():  # The noise of the unloaded row is in all the others.
-        offset = sigma if isinstance(sigma, str) else float(np.median(sigma))
+        offset = sigma if has_sigma else float(np.median(sigma))
     errors["offset"] = stated_or(study, "offset_lattice", offset)
     return Observation(KIND, values, sigma, groups=series, labels=labels_of(study, rows), **errors)
 
@@ -123,9 +122,7 @@ def _relative_noise(study: Setup) -> dict[str, float]:
 
     It is estimated from the residuals of linear interpolation between neighbouring rows.
     """
-    rows = measured(study)
-    if rows.empty:
-        return {}
+    rows = measured(study).reindex(columns=["family", "time", "value"])
     noise = {}
     for name, series in rows.groupby("family"):
         if len(series) < _LONG_SERIES:

@@ -24,7 +24,7 @@ _MAX_MISMATCH = 0.08  # between a row's load and the path's, as a fraction of th
 _MAX_ADDED_TIMES = 40  # of output. The model's values are interpolated between them.
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class LatticeRows:
     """The `rows` of `LatticeRecord`, with the `time` on the path and the applied `stress`."""
 
@@ -63,7 +63,6 @@ def placed(line: Timeline, records: Sequence[LatticeRecord]) -> tuple[Timeline, 
     has_rate = any(record.section.strain_rate or record.section.stress_rate for record in records)
     curve_measures = dict.fromkeys(line.curve[0].true, True) if line.curve else {}
     parts = []
-    files = []
     notes: list[str] = []
     doubts: list[str] = []
     for record in records:
@@ -87,7 +86,6 @@ def placed(line: Timeline, records: Sequence[LatticeRecord]) -> tuple[Timeline, 
             on_path = np.interp(rows["time"], *channels["stress"], right=np.nan)
             rows["stress"] = rows["stress"].where(rows["stress"].notna(), on_path)
         parts.append(rows)
-        files.append(record.path)
         notes += [f"{record.path}: {note}" for note in record.notes]
         notes.append(f"{record.path}: Its rows are placed by their {key}.")
         doubts += [f"{record.path}: {warning}" for warning in warnings]
@@ -100,9 +98,8 @@ def placed(line: Timeline, records: Sequence[LatticeRecord]) -> tuple[Timeline, 
         rows = rows[~repeated].sort_values(["family", "time", "value"], ignore_index=True)
         line = timeline.with_results_near(line, rows["time"].to_numpy(), _MAX_ADDED_TIMES)
     families = tuple(dict.fromkeys(family for record in records for family in record.families))
-    return line, LatticeRows(
-        families=families, rows=rows, files=tuple(files), notes=tuple(notes), doubts=tuple(doubts)
-    )
+    files = tuple(record.path for record in records if record.path)
+    return line, LatticeRows(families, rows, files, tuple(notes), tuple(doubts))
 
 
 def _mismatches(rows: pd.DataFrame, placed_by: str, channels: dict[str, Channel]) -> Iterator[str]:

@@ -10,27 +10,17 @@ from pydantic import Field, StrictBool, field_validator, model_validator
 from scipy.fft import next_fast_len
 
 from cpcal_helpers.common.arrays import Integers
-from cpcal_helpers.common.domains import NON_NEGATIVE, Domain
+from cpcal_helpers.common.domains import Domain
 from cpcal_helpers.common.errors import InputError
-from cpcal_helpers.common.validation import Count, Section, Whole, quantity, word
+from cpcal_helpers.common.validation import Count, Section, quantity, word
 from cpcal_helpers.crystal.geometry.microstructure import Microstructure
 from cpcal_helpers.crystal.geometry.tensors import COMPONENTS, as_matrix, from_matrix
 from cpcal_helpers.crystal.geometry.tessellation import from_grain_table
-from cpcal_helpers.laboratory.measurements.centroids import grain_spacing, strays
-from cpcal_helpers.laboratory.measurements.duplicates import distinct
+from cpcal_helpers.laboratory.measurements.spurious_grains import distinct, grain_spacing, strays
 from cpcal_helpers.laboratory.readers.grain_table import read_grain_table
 from cpcal_helpers.laboratory.readers.grains import GrainOptions, GrainTable
 from cpcal_helpers.study.model.measurements import QUANTITIES
-from cpcal_helpers.study.sections.keys import (
-    AXES,
-    Axis,
-    DecimalMark,
-    Fraction,
-    Frame,
-    Positive,
-    Rate,
-    stated_options,
-)
+from cpcal_helpers.study.sections.keys import AXES, Axis, Frame, Positive, Rate
 from cpcal_helpers.study.sections.loading import Strain
 
 _STRAINS = tuple(f"e{component}" for component in COMPONENTS)
@@ -65,8 +55,8 @@ class Step(Section):
         return self
 
 
-class GrainsSection(Section):
-    """The tables of one test, with the attributes of `GrainOptions`."""
+class GrainsSection(GrainOptions):
+    """The tables of one test, and how to read them."""
 
     steps: Annotated[list[Step], Field(min_length=1)]
     load_axis: Axis
@@ -84,18 +74,6 @@ class GrainsSection(Section):
     box: tuple[Corner, Corner] | None = None
     shape: tuple[Count, Count, Count] | None = None
     tessellation: Annotated[str, word("laguerre", "voronoi")] | None = None
-
-    cell: tuple[Positive, ...] | None = None
-    cell_file: Path | None = None
-    symmetry: Annotated[str, word("cubic", "hexagonal")] | None = None
-    phase: Whole | None = None
-    min_completeness: Fraction | None = None
-    max_chi2: Annotated[float, quantity(NON_NEGATIVE)] | None = None
-    min_peaks: Whole | None = None
-    strain_unit: Annotated[str, word("microstrain", "ratio")] | None = None
-    strain_frame: Annotated[str, word("crystal", "sample")] | None = None
-    position_unit: Annotated[str, word("um", "mm")] | None = None
-    decimal: DecimalMark | None = None
 
     @field_validator("fit")
     @classmethod
@@ -125,10 +103,8 @@ class GrainsSection(Section):
 
     def table(self, step: Step, folder: Path) -> GrainTable:
         """The grains of a step that pass the filters, in the cell's frame."""
-        options = stated_options(self, GrainOptions)
-        if self.cell_file:
-            options["cell_file"] = folder / self.cell_file
-        table = read_grain_table(folder / step.file, options=GrainOptions(**options))
+        options = self.model_copy(update={"cell_file": self.cell_file and folder / self.cell_file})
+        table = read_grain_table(folder / step.file, options=options)
         to_cell = self.frame
         strain = table.strain
         if strain is not None:
@@ -168,9 +144,8 @@ class GrainsSection(Section):
                 f"grains.box: it holds no grain of {table.path}; expected µm in the cell's frame, "
                 f"where they lie from {centroids.min(0).round()} to {centroids.max(0).round()}"
             )
-        voxels_along = (high - low) * np.cbrt(
-            _VOXELS_PER_GRAIN * grains_inside / np.prod(high - low)
-        )
+        voxel_density = _VOXELS_PER_GRAIN * grains_inside / np.prod(high - low)
+        voxels_along = (high - low) * np.cbrt(voxel_density)
         shape = [next_fast_len(int(n), real=True) for n in np.clip(voxels_along.round(), 1, 2**20)]
         grain_map = from_grain_table(
             centroids,

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
 
@@ -16,13 +15,8 @@ from cpcal_helpers.common.validation import Section, number, one_of, quantity, s
 from cpcal_helpers.crystal.geometry.lattices import LATTICES, Indices
 from cpcal_helpers.crystal.geometry.reflections import miller_label, reflection
 from cpcal_helpers.crystal.materials.specs import CrystalSpec
-from cpcal_helpers.laboratory.readers.lattice_labels import (
-    LOAD_QUANTITIES,
-    SCALES,
-    phase_name,
-    plane_in,
-)
-from cpcal_helpers.laboratory.readers.lattice_strains import LARGEST_STRAIN, read_lattice_strains
+from cpcal_helpers.laboratory.readers import lattice_strains as reader
+from cpcal_helpers.laboratory.readers.lattice_strains import LOAD_QUANTITIES, phase_name
 from cpcal_helpers.study.model.lattice_strains import Family
 from cpcal_helpers.study.sections.keys import AXES, Axis, DecimalMark, Rate, errors_at
 
@@ -35,14 +29,12 @@ def _direction(value: Any) -> Any:
     if not isinstance(value, list):
         return one_of(value, [*AXES, "axial", "transverse"])
     if len(value) != 3:
-        raise ValueError(
-            f"expected x, y, z, axial, transverse or three numbers, got {shown(value)}"
-        )
+        raise ValueError(f"expected a direction by name or as three numbers, got {shown(value)}")
     return tuple(number(component, _VECTOR_COMPONENT) for component in value)
 
 
 def _plane(value: Any) -> tuple[str, Indices]:
-    if (found := plane_in(str(value))) is None:
+    if (found := reader.plane_in(str(value))) is None:
         raise ValueError(f'expected a reflection such as "111" or "beta 110", got {shown(value)}')
     return found
 
@@ -58,8 +50,7 @@ class Specimen(NamedTuple):
     is_isotropic: bool
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class LatticeRecord:
+class LatticeRecord(NamedTuple):
     """The grain families and measured rows of one [lattice_strains] section.
 
     Attributes:
@@ -72,8 +63,8 @@ class LatticeRecord:
     path: Path | None
     families: tuple[Family, ...]
     rows: pd.DataFrame
-    is_true: dict[str, bool] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
+    is_true: dict[str, bool]
+    notes: tuple[str, ...]
 
     @property
     def places(self) -> list[str]:
@@ -93,7 +84,7 @@ class LatticeSection(Section):
 
     sheet: str | None = None
     decimal: DecimalMark | None = None
-    unit: Annotated[str, word(*SCALES)] | None = None
+    unit: Annotated[str, word(*reader.SCALES)] | None = None
     d0: dict[Plane, Annotated[float, quantity(POSITIVE)]] = Field(default_factory=dict)
     placed_by: Annotated[str, word(*LOAD_QUANTITIES)] | None = None
     max_stress: Annotated[float, quantity(POSITIVE)] | None = None
@@ -113,18 +104,14 @@ class LatticeSection(Section):
     def read(self, folder: Path, specimen: Specimen) -> LatticeRecord:
         if self.file is None:
             return self._planned(specimen)
+        path = folder / self.file
         options = self.model_dump(include={"unit", "sheet", "decimal"})
-        table = read_lattice_strains(folder / self.file, **options)
-        with errors_at(table.path):
+        table = reader.read_lattice_strains(path, **options)
+        with errors_at(path):
             by_family = self._selected(table.rows, specimen)
-            spacings = {
-                self._reflection(phase, plane, specimen): d0
-                for (phase, plane), d0 in self.d0.items()
-            }
-            unused = set(spacings)
-            if table.is_spacing:
-                unused -= {(family.crystal, family.plane) for family in by_family}
-            if unused:
+            spacings = {self._reflection(specimen, *named): d0 for named, d0 in self.d0.items()}
+            measured = {(family.crystal, family.plane) for family in by_family if table.is_spacing}
+            if unused := set(spacings) - measured:
                 raise InputError(f"d0: there are no spacings of {miller_label(unused.pop()[1])}")
             rows = pd.concat(
                 _as_strains(family_rows, family, spacings, table.is_spacing)
@@ -134,14 +121,8 @@ class LatticeSection(Section):
                 rows = rows[rows["stress"].abs() <= self.max_stress]
             if rows.empty:
                 raise InputError("no loaded row is left; max_stress needs a column of stresses")
-        return LatticeRecord(
-            section=self,
-            path=table.path,
-            families=tuple(by_family),
-            rows=rows.reset_index(drop=True),
-            is_true=table.is_true,
-            notes=table.notes,
-        )
+        rows = rows.reset_index(drop=True)
+        return LatticeRecord(self, path, tuple(by_family), rows, table.is_true, table.notes)
 
     def _planned(self, specimen: Specimen) -> LatticeRecord:
         """The listed reflections without data: by default along the load and across it."""
@@ -153,13 +134,11 @@ class LatticeSection(Section):
                 for direction in directions
                 for phase, plane in self.reflections or ()
             )
-        return LatticeRecord(section=self, path=None, families=families, rows=pd.DataFrame())
+        return LatticeRecord(self, None, families, pd.DataFrame(), is_true={}, notes=())
 
     def _selected(self, rows: pd.DataFrame, specimen: Specimen) -> dict[Family, pd.DataFrame]:
         """The rows of each family that `reflections` and `direction` select."""
-        wanted = [
-            self._reflection(phase, plane, specimen) for phase, plane in self.reflections or ()
-        ]
+        wanted = [self._reflection(specimen, *named) for named in self.reflections or ()]
         by_family: dict[Family, pd.DataFrame] = {}
         keys = ["phase", "plane", "direction"]
         for _, series in rows.groupby([rows[key].map(repr) for key in keys], sort=False):
@@ -175,31 +154,29 @@ class LatticeSection(Section):
             by_family[family] = series
         if missing := set(wanted) - {(family.crystal, family.plane) for family in by_family}:
             crystal, plane = missing.pop()
-            raise InputError(
-                f"it has no reflection {crystal} {miller_label(plane)}".replace("  ", " ")
-            )
+            name = f"{crystal} {miller_label(plane)}".lstrip()
+            raise InputError(f"it has no reflection {name}")
         if not by_family:
             raise InputError(f"it has no rows of the direction {self.direction}")
         phases = {phase for series in by_family.values() for phase in series["phase"]} - {""}
         if len(phases) > 1 and len(specimen.crystals) == 1:
-            raise InputError(
-                f"it names the phases {', '.join(sorted(phases)[:8])}; expected a [[crystal]] each"
-            )
+            names = ", ".join(sorted(phases)[:8])
+            raise InputError(f"it names the phases {names}; expected a [[crystal]] each")
         return by_family
 
     def _is_among(self, wanted: list[Any], phase: str, plane: Indices, specimen: Specimen) -> bool:
         with suppress(InputError):  # What is left out need not be valid.
-            return self._reflection(phase, plane, specimen) in wanted
+            return self._reflection(specimen, phase, plane) in wanted
         return False
 
     def _family(self, phase: str, plane: Indices, direction: Any, specimen: Specimen) -> Family:
         if not direction:
             raise InputError("its direction is not given; expected lattice_strains.direction")
-        crystal, plane = self._reflection(phase, plane, specimen)
+        crystal, plane = self._reflection(specimen, phase, plane)
         vector = _vector(direction, specimen)
         return Family(crystal=crystal, plane=plane, direction=vector, half_angle=self.half_angle)
 
-    def _reflection(self, phase: str, plane: Indices, specimen: Specimen) -> tuple[str, Indices]:
+    def _reflection(self, specimen: Specimen, phase: str, plane: Indices) -> tuple[str, Indices]:
         crystal = _crystal(phase or phase_name(self.phase or ""), plane, specimen.crystals)
         return crystal.prefix[:-1], reflection(plane, crystal.lattice)
 
@@ -256,10 +233,8 @@ def _as_strains(
         d0 = d0.fillna(rows["value"][unloaded].sum())
         rows = rows.assign(value=rows["value"] / d0 - 1, error=rows["error"] / d0)
         largest = rows["value"].abs().max()
-        if largest > LARGEST_STRAIN:
-            raise InputError(
-                f"{family.name} is {largest:.0%} off its d0; expected one unit for both"
-            )
+        if largest > reader.LARGEST_STRAIN:
+            raise InputError(f"{family.name} is {largest:.0%} off d0; expected one unit for both")
     reference = unloaded[rows["value"][unloaded] == 0]
     is_relative = len(reference) > 0 and (is_spacing or load[reference].iloc[0] > 0)
     return rows.drop(reference).assign(family=family.name, is_relative=is_relative)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cpcal_helpers.laboratory.measurements.centroids import grain_spacing, strays
+from cpcal_helpers.laboratory.measurements.spurious_grains import grain_spacing, strays
 
 
 @pytest.mark.parametrize("layers", [(3, 4, 5), (6, 7, 1)])
