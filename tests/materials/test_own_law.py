@@ -44,7 +44,15 @@ def helper(x):
     return exp(-x)
 
 
+def in_place(g, s):
+    slope = start = 10 * g
+    slope += 500
+    slope *= 1 + s
+    return slope - start / 2
+
+
 SLOPES = [
+    in_place,
     lambda g, s: 3000 * np.tanh(2 - g / 100) / np.cosh(20 * s) ** 2,
     lambda g, s: max(0, 5000 - 30 * g) + min(1e4 * s, 200) + abs(g - 110),
     lambda g, s: 900 * helper(40 * s) + 1e5 / g**0.7 + math.sqrt(g) * math.log(g, 10),

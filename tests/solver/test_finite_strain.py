@@ -11,7 +11,7 @@ from twin import FiniteTwin
 from cpcal_helpers import InputError, Study, hardening_law, simulate
 from cpcal_helpers.cli import main
 from cpcal_helpers.crystal.geometry.tensors import as_bunge, as_matrix, from_matrix, from_vector
-from cpcal_helpers.crystal.solver.finite_body import FiniteBody
+from cpcal_helpers.crystal.solver.body import FiniteBody
 from cpcal_helpers.crystal.solver.threads import Threads
 
 FINITE = {"kinematics": "finite"}

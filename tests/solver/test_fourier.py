@@ -67,7 +67,7 @@ def test_the_projection_is_the_published_one_by_complex_transforms(shape, nyquis
 
     cell = Cell(generate(shape, 1))
     body = Body(cell, {1: VonMises(stiffness=np.eye(6), yield_stress=1)}, 1, Threads(1))
-    (projection,) = Projection.for_threads(cell, body, np.ones(6, bool), nyquist, Threads(1))
+    (projection,) = Projection.for_threads(body, np.ones(6, bool), nyquist)
     _, residual = update_residual(projection, grid_of(stress.reshape(-1, 6).T), 1.0, 1.0, 1.0, True)
     precondition(projection)
     np.testing.assert_allclose(-projection.grid[:, : len(expected)].T, expected, atol=1e-5)

@@ -8,17 +8,17 @@ from cpcal_helpers import Study
 from cpcal_helpers.crystal.geometry.tensors import as_matrix, as_vector, from_matrix, from_vector
 from cpcal_helpers.crystal.materials.specs import BufferSpec
 from cpcal_helpers.crystal.solver.body import Body
-from cpcal_helpers.crystal.solver.points import SharedSlipPoints, SystemSlipPoints, VonMisesPoints
 from cpcal_helpers.crystal.solver.threads import Threads
 
 VOXELS = 3
+# Whether the systems share one slip resistance, which selects the kernel.
 KINDS = {
-    "fcc": SharedSlipPoints,
-    "bcc": SharedSlipPoints,
-    "latent": SystemSlipPoints,
-    "backstress": SystemSlipPoints,
-    "hcp": SystemSlipPoints,
-    "buffer": VonMisesPoints,
+    "fcc": True,
+    "bcc": True,
+    "latent": False,
+    "backstress": False,
+    "hcp": False,
+    "buffer": None,
 }
 
 
@@ -46,7 +46,7 @@ def body_and_twins(kind, seed, hardens):
         material = BufferSpec().build(BUFFER)
         twins = [VonMisesTwin(**BUFFER)] * VOXELS
     body = Body(study.cell, {1: material}, 1e-8, Threads(1))
-    assert type(body.points[0]) is KINDS[kind]
+    assert getattr(body.points[0], "is_shared", None) is KINDS[kind]
     return body, twins, rng
 
 
@@ -88,7 +88,7 @@ def test_stress_and_state_along_a_random_path(kind, seed):
 
     plastic = np.pad(body.points[0].history[0]["rows"][0, :5, :VOXELS].T, [(0, 0), (0, 1)])
     if kind != "buffer":
-        rotations = body._cell.rotations[body.blocks["orientation"][0, :VOXELS]].reshape(-1, 5, 5)
+        rotations = body.cell.rotations[body.blocks["orientation"][0, :VOXELS]].reshape(-1, 5, 5)
         plastic[:, :5] = np.einsum("vij,vj->vi", rotations, plastic[:, :5])
         total, resistance = body.points[0].slip_and_resistance()[0, :, :VOXELS]
         assert_close(total, [state.total for state in states], 1e-6)

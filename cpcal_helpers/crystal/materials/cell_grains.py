@@ -1,5 +1,6 @@
 """Grain averages of a cell, as diffraction measures them: centroid, orientation and compliance."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from functools import cached_property
 from typing import NamedTuple
@@ -73,14 +74,12 @@ class CellGrains:
 
         One contraction with them rotates and averages any compliance.
         """
-        moments: dict[int, Floats] = {}
+        moments: dict[int, Floats] = defaultdict(lambda: np.zeros((len(self.voxels), 6, 6, 6, 6)))
         for region in self._regions:
             rotations = vector_rotations(region.rotations).reshape(-1, 36)
-            if region.phase not in moments:
-                moments[region.phase] = np.zeros((len(self.voxels), 6, 6, 6, 6))
             weighted = rotations.T * region.voxels / self.voxels[region.grain]
             moments[region.phase][region.grain] = (weighted @ rotations).reshape(6, 6, 6, 6)
-        return moments
+        return dict(moments)
 
     @cached_property
     def _largest_regions(self) -> list[_GrainRegion]:

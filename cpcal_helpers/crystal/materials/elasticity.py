@@ -20,14 +20,4 @@ def hexagonal(C11: float, C12: float, C13: float, C33: float, C44: float) -> Flo
     return from_voigt(voigt)
 
 
-def isotropic(E: float, mu: float) -> Floats:
-    """An isotropic solid of Young's modulus E and shear modulus mu."""
-    return np.diag([2 * mu] * 5 + [E * mu / (3 * mu - E)])
-
-
-def is_stable(stiffness: Floats) -> bool:
-    """Whether the stiffness is positive definite: Born's stability criterion."""
-    return bool(np.isfinite(stiffness).all() and np.linalg.eigvalsh(stiffness)[0] > 0)
-
-
 STIFFNESS_BY_SYMMETRY: dict[str, Callable[..., Floats]] = {"cubic": cubic, "hexagonal": hexagonal}

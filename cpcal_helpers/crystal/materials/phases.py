@@ -1,5 +1,6 @@
 """The materials that a cell is made of, with every parameter a number."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from cpcal_helpers.common.arrays import Floats, Integers
@@ -56,3 +57,4 @@ class VonMises:
 
 
 Material = Crystal | VonMises
+Materials = Mapping[int, Material]  # by phase

@@ -114,9 +114,10 @@ class CrystalSpec:
         return interaction
 
     def check(self, values: Values) -> None:
-        """Raise InputError if the stiffness is unstable."""
+        """Raise InputError unless the stiffness is positive definite (Born's criterion)."""
         lattice = LATTICES[self.lattice]
-        if not elasticity.is_stable(self.stiffness(values)):
+        stiffness = self.stiffness(values)
+        if not (np.isfinite(stiffness).all() and np.linalg.eigvalsh(stiffness)[0] > 0):
             given = ", ".join(f"{name} = {values[name]:g}" for name in self.elastic_names)
             raise InputError(
                 f"crystal: the stiffness is unstable at {given}; expected {lattice.stability}"
@@ -154,7 +155,8 @@ class BufferSpec:
         return self
 
     def build(self, values: Values) -> VonMises:
-        stiffness = elasticity.isotropic(values["E"], values["mu"])
+        E, mu = (values[name] for name in self.elastic_names)  # Young's and the shear modulus
+        stiffness = np.diag([2 * mu] * 5 + [E * mu / (3 * mu - E)])
         return VonMises(stiffness=stiffness, yield_stress=values["yield_stress"])
 
     def check(self, values: Values) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 
 from cpcal_helpers.common.arrays import Floats, Integers
 from cpcal_helpers.common.compiled import ZERO, Real, inlined, kernel
+from cpcal_helpers.crystal.geometry.cell import Cell
 from cpcal_helpers.crystal.solver import algebra, matrices
 from cpcal_helpers.crystal.solver.algebra import Rows, Vector, dot, plus, put, times, vector
 
@@ -68,10 +69,9 @@ def aligned_zeros(count: int, dtype: np.dtype) -> Records:
     return memory[offset : offset + count * dtype.itemsize].view(dtype)
 
 
-def make_blocks(
-    groups: list[Integers], orientation: Integers, dtype: np.dtype = BLOCK
-) -> tuple[Records, list[slice]]:
-    """Blocks for groups of flat voxel indices, and the range of blocks that holds each group."""
+def make_blocks(cell: Cell, dtype: np.dtype) -> tuple[Records, list[slice]]:
+    """The blocks of a cell's voxels, and the range of blocks that holds each phase."""
+    groups = cell.voxels_of.values()
     ends = np.cumsum([-(-len(voxels) // LANES) for voxels in groups]).tolist()
     spans = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
     blocks = aligned_zeros(ends[-1], dtype)
@@ -80,16 +80,11 @@ def make_blocks(
         unused = -len(voxels) % LANES
         padded = np.append(voxels, voxels[-1:].repeat(unused)).reshape(-1, LANES)
         blocks["voxel"][span] = padded
-        blocks["orientation"][span] = orientation.ravel()[padded]
+        blocks["orientation"][span] = cell.orientation.ravel()[padded]
         blocks["contiguous"][span] = padded[:, -1] - padded[:, 0] == LANES - 1
         blocks["filled"][span.stop - 1] -= unused
         blocks["contiguous"][span.stop - 1] &= unused == 0
     return blocks, spans
-
-
-def field_scratch(rows: int = 6) -> Records:
-    """Scratch space for one tensor per lane."""
-    return aligned_zeros(1, record(rows=rows))
 
 
 @inlined
@@ -153,9 +148,9 @@ def scatter(rows: Rows, block: Record, grid: Floats) -> None:
 
 
 @kernel
-def sum_by_label(sums: Floats, first: int, last: int, grid: Floats, labels: Integers) -> None:
-    """Add voxels `first` to `last` of a grid to the (labels, rows) sums."""
-    for voxel in range(np.uint64(first), np.uint64(last)):
+def sum_by_label(span: tuple[int, int], sums: Floats, grid: Floats, labels: Integers) -> None:
+    """Add a range of a grid's voxels to the (labels, rows) sums."""
+    for voxel in range(np.uint64(span[0]), np.uint64(span[1])):
         for i in range(len(grid)):
             sums[labels[voxel], i] += grid[i, voxel]
 
@@ -176,7 +171,7 @@ def predict(blocks: Records, previous: float, earlier: float, uniform: Floats) -
 
 
 @kernel
-def commit(sums: Floats, blocks: Records) -> None:
+def commit(blocks: Records, sums: Floats) -> None:
     """End a step, and add the strain of all voxels to the sums."""
     for b in range(len(blocks)):
         block = blocks[b]

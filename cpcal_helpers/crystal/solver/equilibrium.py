@@ -8,16 +8,11 @@ import math
 
 from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.common.compiled import inlined, kernel, specialised
-from cpcal_helpers.crystal.solver.blocks import (
-    VOLUME,
-    Records,
-    advance_direction,
-    correct,
-    mean_moduli,
-)
+from cpcal_helpers.crystal.solver import blocks
+from cpcal_helpers.crystal.solver.blocks import VOLUME, Records, advance_direction
 from cpcal_helpers.crystal.solver.body import Body
 from cpcal_helpers.crystal.solver.projection import Projection, precondition, update_residual
-from cpcal_helpers.crystal.solver.threads import Threads, sum_over_threads
+from cpcal_helpers.crystal.solver.threads import sum_over_threads
 
 MAX_UPDATES = 40
 MAX_CG_ITERATIONS = 200
@@ -38,22 +33,15 @@ MIN_SHEAR_RATIO = 1e-12
 
 
 class Equilibrium:
-    """Finds the strain at which the residual is under `tolerance` times the stress level.
+    """Finds the strain at which the residual is under the tolerance times the stress level.
 
     The level is the largest mean stress so far, so that the criterion is no stricter where the
     stress passes through zero. It is raised where round-off would put the tolerance out of reach.
     """
 
-    def __init__(
-        self, body: Body, projections: list[Projection], tolerance: float, threads: Threads
-    ) -> None:
+    def __init__(self, body: Body, projections: list[Projection]) -> None:
         self._body = body
-        self._tolerance = tolerance
-        self._threads = threads
-        self._thread_arguments = [
-            (projection, body.blocks[part], body.blocks, body.grid)
-            for projection, part in zip(projections, threads.split(len(body.blocks)), strict=True)
-        ]
+        self._parts = list(zip(projections, body.thread_blocks, strict=True))
         self._contraction = 1.0  # the factor by which a first CG iteration last cut the residual
         self.level = 0.0
         self.transforms = 0  # forward and inverse FFTs of a tensor field
@@ -68,9 +56,9 @@ class Equilibrium:
         for _ in range(MAX_UPDATES):
             residual = level = math.inf
             if body.update():
-                target = body.stress_target(mean_stress)
-                common = target, self._tolerance, rounding, self.level, best, self._contraction
-                results = self._threads.map(newton, self._thread_arguments, *common)
+                arrays = body.blocks, body.grid, body.stress_target(mean_stress)
+                limits = body.tolerance, rounding, self.level, best, self._contraction
+                results = body.threads.map(newton, self._parts, *arrays, *limits)
                 residual, level, self._contraction, transforms = results[0]
                 self.transforms += transforms
             if not residual < best:
@@ -78,7 +66,7 @@ class Equilibrium:
                 if best == math.inf or step_length < MIN_STEP_LENGTH:
                     return False
                 body.backtrack(step_length)
-            elif residual <= self._tolerance * level:
+            elif residual <= body.tolerance * level:
                 self.level = level
                 return True
             else:
@@ -89,8 +77,7 @@ class Equilibrium:
 
 @kernel
 def _newton_iteration(
-    projection: Projection,
-    blocks: Records,
+    part: tuple[Projection, Records],
     all_blocks: Records,
     stress: Floats,
     mean_stress: Floats,
@@ -105,7 +92,8 @@ def _newton_iteration(
     Returns the residual before the correction, the stress level, the contraction factor of the
     first CG iteration, and the number of FFTs.
     """
-    shear, bulk = mean_moduli(all_blocks)
+    projection, some_blocks = part
+    shear, bulk = blocks.mean_moduli(all_blocks)
     if not shear > MIN_SHEAR_RATIO * bulk:
         return math.inf, level, contraction, 0
     for mode in range(len(projection.uniform_modes)):
@@ -128,7 +116,7 @@ def _newton_iteration(
         precondition(projection)
         transforms += 1
         is_first = iteration == 0
-        p_dot_q = advance_direction(blocks, projection.scratch, grid, alpha, beta, is_first)
+        p_dot_q = advance_direction(some_blocks, projection.scratch, grid, alpha, beta, is_first)
         curvature = sum_over_threads(projection.member, p_dot_q, 0.0)[0] / projection.fourier.voxels
         if not curvature > 0:
             # Softening: keep the iterate so far, or at first take the preconditioned residual.
@@ -149,7 +137,7 @@ def _newton_iteration(
         remaining = next_remaining
         if remaining < goal:
             break
-    correct(blocks, alpha, 1.0)
+    blocks.correct(some_blocks, alpha, 1.0)
     return residual, level, contraction, transforms
 
 

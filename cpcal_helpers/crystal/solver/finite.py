@@ -15,46 +15,17 @@ import numpy as np
 
 from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.common.compiled import HALF, ONE, TWO, ZERO, Real, exp2, inlined, kernel
-from cpcal_helpers.crystal.solver import algebra
+from cpcal_helpers.crystal.solver import algebra, blocks, matrices
 from cpcal_helpers.crystal.solver.algebra import dot, plus, put, vector
-from cpcal_helpers.crystal.solver.blocks import (
-    BULK,
-    COUPLING,
-    INVERSE,
-    LANES,
-    VOLUME,
-    Record,
-    Records,
-    copy_rows,
-    gather,
-    lane_sum,
-    record,
-    scatter,
-)
-from cpcal_helpers.crystal.solver.matrices import (
-    IDENTITY,
-    ROOT_THIRD,
-    added,
-    adjugate,
-    as_deviator,
-    as_volume,
-    determinant,
-    from_coordinates,
-    matrix,
-    multiple,
-    product,
-    put_matrix,
-    put_rotation,
-    skew,
-    transposed,
-)
-from cpcal_helpers.crystal.solver.slip import Flow, log_secant, schmid_of
+from cpcal_helpers.crystal.solver.blocks import BULK, INVERSE, LANES, VOLUME, Record, Records
+from cpcal_helpers.crystal.solver.crystals import Flow, log_secant, schmid_of
+from cpcal_helpers.crystal.solver.matrices import IDENTITY, added, matrix, product, put_matrix
 
 # What `enter` passes to `leave`, and one update to the next: Δ*, Fe*, the plastic spin (the axial
 # vector of Δ) and det F.
-KINEMATICS = record(distortion=9, elastic=9, spin=3, volume=0)
+KINEMATICS = blocks.record(distortion=9, elastic=9, spin=3, volume=0)
 # Some fields are reused for other intermediate values, to keep the record small.
-SCRATCH = record(
+SCRATCH = blocks.record(
     stress=6, piola=9, rotation=25, plastic=9, distortion=9, tangent=21, error=0, ratio=0
 )
 # Sums over the voxels: of the first Piola-Kirchhoff stress (9), the Kirchhoff stress (6), det F,
@@ -79,40 +50,38 @@ def _log1p(x: Real) -> Real:
 
 @kernel
 def enter(
-    blocks: Records, kinematics: Records, start: Records, inner: Records, inner_start: Floats
+    outer: Records, kinematics: Records, start: Records, inner: Records, inner_start: Floats
 ) -> None:
     """Set up the small-strain problem of the `inner` blocks, in the crystal frame."""
-    for b in range(len(blocks)):
-        block = blocks[b]
+    for b in range(len(outer)):
+        block = outer[b]
         motion = kinematics[b]
         plastic = start[b]
         small = inner[b]
         for lane in range(LANES):
             h = added(matrix(block.strain, lane), ONE, matrix(block.increment, lane))
-            minors = adjugate(h)
+            minors = matrices.adjugate(h)
             f = added(IDENTITY, ONE, h)
-            higher_order = minors[0] + minors[4] + minors[8] + determinant(h)
+            higher_order = minors[0] + minors[4] + minors[8] + matrices.determinant(h)
             dilatation = (h[0] + h[4] + h[8]) + higher_order
-            inverse = multiple(ONE / (ONE + dilatation), adjugate(f))
+            inverse = matrices.multiple(ONE / (ONE + dilatation), matrices.adjugate(f))
             put_matrix(block.tangent, lane, inverse, INVERSE)
             block.tangent[BULK, lane] = dilatation  # det F − 1, until `leave` sets the tangent
         for lane in range(LANES):
             h = added(matrix(block.strain, lane), ONE, matrix(block.increment, lane))
-            trial = product(added(IDENTITY, ONE, h), adjugate(matrix(plastic.rows, lane)))
+            trial = product(added(IDENTITY, ONE, h), matrices.adjugate(matrix(plastic.rows, lane)))
             elastic = added(trial, -ONE, product(trial, matrix(motion.distortion, lane)))
             volume = ONE + block.tangent[BULK, lane]
             motion.volume[lane] = volume
-            scale = _cube_root(volume / determinant(elastic))  # so that det Fe = det F
-            put_matrix(motion.elastic, lane, multiple(scale, elastic))
+            scale = _cube_root(volume / matrices.determinant(elastic))  # so that det Fe = det F
+            put_matrix(motion.elastic, lane, matrices.multiple(scale, elastic))
         for lane in range(LANES):
             elastic = matrix(motion.elastic, lane)
-            cauchy_green = as_deviator(product(transposed(elastic), elastic))
-            plastic_strain = as_deviator(matrix(motion.distortion, lane))
+            cauchy_green = matrices.as_deviator(product(matrices.transposed(elastic), elastic))
+            plastic_strain = matrices.as_deviator(matrix(motion.distortion, lane))
             put(small.increment, lane, plus(plastic_strain, HALF, cauchy_green))
-            small.increment[VOLUME, lane] = ROOT_THIRD * _log1p(block.tangent[BULK, lane])
-        for i in range(5):
-            for lane in range(inner_start.shape[2]):
-                small.strain[i, lane] = inner_start[b, i, lane]
+            small.increment[VOLUME, lane] = matrices.ROOT_THIRD * _log1p(block.tangent[BULK, lane])
+        blocks.copy_rows(inner_start[b], small.strain, 5, inner_start.shape[2])
 
 
 @kernel
@@ -131,11 +100,8 @@ def plastic_spin(
     n = len(schmid)
     lanes = guess.shape[2]
     for b in range(len(kinematics)):
-        motion = kinematics[b]
         iterate = guess[b]
-        for i in range(5):
-            for lane in range(lanes):
-                work.stress[i, lane] = iterate[i, lane]
+        blocks.copy_rows(iterate, work.stress, 5, lanes)
         for lane in range(LANES):
             spin[0, lane] = spin[1, lane] = spin[2, lane] = ZERO
         for s in range(n):
@@ -155,9 +121,7 @@ def plastic_spin(
                 spin[0, lane] += slip * x
                 spin[1, lane] += slip * y
                 spin[2, lane] += slip * z
-        for i in range(3):
-            for lane in range(lanes):
-                motion.spin[i, lane] = spin[i, lane]
+        blocks.copy_rows(spin, kinematics[b].spin, 3, lanes)
 
 
 @inlined
@@ -169,7 +133,8 @@ def _push_forward(work: Record, motion: Record, small: Record, block: Record) ->
     for lane in range(LANES):
         spin = motion.spin[0, lane], motion.spin[1, lane], motion.spin[2, lane]
         plastic_strain = vector(work.plastic, lane)
-        distortion = added(from_coordinates(plastic_strain, ZERO), ONE, skew(spin))
+        stretching = matrices.from_coordinates(plastic_strain, ZERO)
+        distortion = added(stretching, ONE, matrices.skew(spin))
         error = added(distortion, -ONE, matrix(motion.distortion, lane))
         elastic = matrix(motion.elastic, lane)
         put_matrix(work.distortion, lane, distortion)
@@ -178,22 +143,23 @@ def _push_forward(work: Record, motion: Record, small: Record, block: Record) ->
         # The small-strain kernel was given ln det F for the trace of E, which is larger by E : E.
         strain = plus(vector(small.increment, lane), -ONE, plastic_strain)
         square = dot(strain, strain) + small.increment[VOLUME, lane] ** 2
-        work.stress[VOLUME, lane] += small.tangent[BULK, lane] * ROOT_THIRD * square
+        work.stress[VOLUME, lane] += small.tangent[BULK, lane] * matrices.ROOT_THIRD * square
     for lane in range(LANES):
-        put_rotation(work.rotation, lane, matrix(work.piola, lane))
+        matrices.put_rotation(work.rotation, lane, matrix(work.piola, lane))
     for lane in range(LANES):
         elastic = matrix(work.piola, lane)
-        second_piola = from_coordinates(vector(work.stress, lane), work.stress[VOLUME, lane])
-        kirchhoff = product(product(elastic, second_piola), transposed(elastic))
-        put(work.stress, lane, as_deviator(kirchhoff))
-        work.stress[VOLUME, lane] = as_volume(kirchhoff)
-        inverse = transposed(matrix(block.tangent, lane, INVERSE))
+        deviator = vector(work.stress, lane)
+        second_piola = matrices.from_coordinates(deviator, work.stress[VOLUME, lane])
+        kirchhoff = product(product(elastic, second_piola), matrices.transposed(elastic))
+        put(work.stress, lane, matrices.as_deviator(kirchhoff))
+        work.stress[VOLUME, lane] = matrices.as_volume(kirchhoff)
+        inverse = matrices.transposed(matrix(block.tangent, lane, INVERSE))
         put_matrix(work.piola, lane, product(kirchhoff, inverse))
 
 
 @kernel
 def leave(
-    blocks: Records,
+    outer: Records,
     kinematics: Records,
     start: Records,
     state: Records,
@@ -212,49 +178,49 @@ def leave(
     work = scratch[0]
     lanes = inner_state.shape[2]
     sums[:] = 0
-    for b in range(len(blocks)):
-        block = blocks[b]
+    for b in range(len(outer)):
+        block = outer[b]
         motion = kinematics[b]
         small = inner[b]
-        gather(stress, small, work.stress)
+        blocks.gather(stress, small, work.stress)
         for i in range(5):
             for lane in range(lanes):
                 work.plastic[i, lane] = inner_state[b, i, lane] - small.strain[i, lane]
         _push_forward(work, motion, small, block)
-        scatter(work.stress, small, stress)
-        scatter(work.piola, block, piola)
+        blocks.scatter(work.stress, small, stress)
+        blocks.scatter(work.piola, block, piola)
         for lane in range(LANES):
             tangent = algebra.symmetric(small.tangent, lane)
             tangent = algebra.rotated_matrix(work.rotation, lane, tangent)
             algebra.put_symmetric(work.tangent, lane, tangent)
-            coupling = algebra.rotated(work.rotation, lane, vector(small.tangent, lane, COUPLING))
-            put(work.tangent, lane, coupling, COUPLING)
+            coupling = vector(small.tangent, lane, blocks.COUPLING)
+            put(work.tangent, lane, algebra.rotated(work.rotation, lane, coupling), blocks.COUPLING)
             work.tangent[BULK, lane] = small.tangent[BULK, lane]
         for lane in range(LANES):
-            plastic_step = adjugate(added(IDENTITY, -ONE, matrix(work.distortion, lane)))
+            plastic_step = matrices.adjugate(added(IDENTITY, -ONE, matrix(work.distortion, lane)))
             plastic = product(plastic_step, matrix(start[b].rows, lane))
-            scale = _cube_root(ONE / determinant(plastic))  # so that det Fp = 1
-            put_matrix(work.plastic, lane, multiple(scale, plastic))
-        copy_rows(work.tangent, block.tangent, INVERSE, lanes)
-        copy_rows(work.plastic, state[b].rows, 9, lanes)
-        copy_rows(work.distortion, motion.distortion, 9, lanes)
+            scale = _cube_root(ONE / matrices.determinant(plastic))  # so that det Fp = 1
+            put_matrix(work.plastic, lane, matrices.multiple(scale, plastic))
+        blocks.copy_rows(work.tangent, block.tangent, INVERSE, lanes)
+        blocks.copy_rows(work.plastic, state[b].rows, 9, lanes)
+        blocks.copy_rows(work.distortion, motion.distortion, 9, lanes)
         for i in range(9):
-            sums[i] += lane_sum(work.piola[i], block.filled)
+            sums[i] += blocks.lane_sum(work.piola[i], block.filled)
         for i in range(6):
-            sums[9 + i] += lane_sum(work.stress[i], block.filled)
-        sums[15] += lane_sum(motion.volume, block.filled)
-        sums[16] += lane_sum(work.error, block.filled)
+            sums[9 + i] += blocks.lane_sum(work.stress[i], block.filled)
+        sums[15] += blocks.lane_sum(motion.volume, block.filled)
+        sums[16] += blocks.lane_sum(work.error, block.filled)
 
 
 @kernel
 def lattice_rotations(
-    blocks: Records, state: Records, initial: Records, scratch: Records, grid: Floats
+    outer: Records, state: Records, initial: Records, scratch: Records, grid: Floats
 ) -> None:
     """Write Fe Fe_initial⁻¹ to a grid: the lattice rotation, with a small elastic stretch."""
     work = scratch[0]
-    for b in range(len(blocks)):
+    for b in range(len(outer)):
         for lane in range(LANES):
-            f = added(IDENTITY, ONE, matrix(blocks[b].strain, lane))
-            elastic = product(f, adjugate(matrix(state[b].rows, lane)))
+            f = added(IDENTITY, ONE, matrix(outer[b].strain, lane))
+            elastic = product(f, matrices.adjugate(matrix(state[b].rows, lane)))
             put_matrix(work.piola, lane, product(elastic, matrix(initial[b].rows, lane)))
-        scatter(work.piola, blocks[b], grid)
+        blocks.scatter(work.piola, outer[b], grid)

@@ -19,16 +19,9 @@ import numpy as np
 
 from cpcal_helpers.common.arrays import Floats, Integers
 from cpcal_helpers.common.compiled import inlined, kernel
+from cpcal_helpers.crystal.solver import packs
 from cpcal_helpers.crystal.solver.blocks import aligned_zeros
-from cpcal_helpers.crystal.solver.packs import (
-    SQUARE,
-    WIDTH,
-    load,
-    prefetch,
-    splat,
-    store,
-    transpose,
-)
+from cpcal_helpers.crystal.solver.packs import SQUARE, WIDTH, load, splat, store
 
 # Whether each coordinate of `geometry.tensors` is expanded in the partners along x, y and z.
 _PARTNERED = np.array([[0, 0, 0], [0, 0, 0], [0, 1, 1], [1, 0, 1], [1, 1, 0], [0, 0, 0]], bool)
@@ -79,8 +72,7 @@ class Fourier(NamedTuple):
     @classmethod
     def of(cls, shape: tuple[int, ...], coordinates: slice, rows: int = 6) -> "Fourier":
         voxels = math.prod(shape)
-        first = coordinates.start
-        last = coordinates.stop
+        first, last, _ = coordinates.indices(rows)
         scratch = new_grid(voxels if last > first else 0, 2)
         tiles = new_grid(WIDTH * (max(shape) + SQUARE), 2)
         return cls(shape, voxels, first, last, ROW_BASES[rows], scratch, tiles, _passes(shape))
@@ -216,7 +208,7 @@ def transform(fourier: Fourier, source: Floats, target: Floats, inverse: bool) -
             for line in range(0, lines, WIDTH):
                 for j in range(n):
                     store(tile, j * WIDTH, load(points, j * lines + line))
-                    prefetch(points, j * lines + line + 2 * WIDTH)
+                    packs.prefetch(points, j * lines + line + 2 * WIDTH)
                 if not inverse:
                     _add_and_subtract(tile, butterflies)
                 _multiply(tile, result, sums, terms, factors, start[2])
@@ -224,4 +216,4 @@ def transform(fourier: Fourier, source: Floats, target: Floats, inverse: bool) -
                     _add_and_subtract(result, butterflies)
                 # Backwards, since the last square may spill into the next line's output.
                 for j in range((n - 1) // SQUARE * SQUARE, -1, -SQUARE):
-                    transpose(result, j * WIDTH, spectrum, line * n + j, n, lines - line)
+                    packs.transpose(result, j * WIDTH, spectrum, line * n + j, n, lines - line)

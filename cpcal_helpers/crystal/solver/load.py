@@ -32,11 +32,8 @@ class Load:
     def uniaxial(cls, axis: int, times: Floats, strains: Floats) -> "Load":
         """A strain along one axis, with the other five stresses zero."""
         along = np.arange(6) == axis
-        return cls(
-            times=np.asarray(times, float),
-            values=np.outer(strains, along),
-            stress_controlled=~along,
-        )
+        values = np.outer(strains, along)
+        return cls(times=np.asarray(times, float), values=values, stress_controlled=~along)
 
     @cached_property
     def starts(self) -> Floats:

@@ -6,7 +6,8 @@ one or several sets of parameters. That gives a plan, which every solve then fol
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -15,9 +16,10 @@ import numpy as np
 from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.common.errors import ConvergenceError
 from cpcal_helpers.crystal.geometry.cell import Cell
-from cpcal_helpers.crystal.materials.phases import Material
+from cpcal_helpers.crystal.materials.phases import Materials
+from cpcal_helpers.crystal.solver.body import Body, FiniteBody
 from cpcal_helpers.crystal.solver.load import Load
-from cpcal_helpers.crystal.solver.stepping import Numerics, Stepper
+from cpcal_helpers.crystal.solver.stepping import Stepper
 from cpcal_helpers.crystal.solver.threads import Threads
 
 ORDER = 3
@@ -26,7 +28,7 @@ STEP_ERROR = 8e-4
 # Multistep formulas become unstable where steps grow faster than this.
 MAX_GROWTH = 2.0
 PILOT_SHAPE = (4, 4, 4)
-PILOT_NUMERICS = Numerics(tolerance=1e-4)
+PILOT_TOLERANCE = 1e-4
 # The number of steps in an interval is rounded up only if it exceeds a whole number by this much.
 ROUND_UP_ABOVE = 0.25
 # The pilot gives up on steps shorter than this fraction of the load's shortest smooth segment.
@@ -35,6 +37,7 @@ SHORTEST_STEP = 1e-7
 MAX_ATTEMPTS = 2000
 # The whole cell may carry a load that the pilot could not. It then takes this many steps a segment.
 FALLBACK_STEPS = 16
+History = list[tuple[float, Floats]]  # the last (time, plastic strain) pairs, the latest first
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +53,7 @@ def euler_plan(load: Load) -> Plan:
     return Plan(load.times, order=1)
 
 
-def accurate_plan(cell: Cell, candidates: Iterable[Mapping[int, Material]], load: Load) -> Plan:
+def accurate_plan(cell: Cell, candidates: Iterable[Materials], load: Load) -> Plan:
     """Steps that are short enough for every one of the candidate materials."""
     pilot = _pilot_cell(cell)
     pilot_times = [_adaptive_times(pilot, materials, load) for materials in candidates]
@@ -73,16 +76,13 @@ def _plan(load: Load, knots: Floats, cumulative_steps: Floats) -> Plan:
         steps = max(1, int(np.ceil(last - first - ROUND_UP_ABOVE)))
         inner = np.linspace(first, last, steps + 1)[1:-1]
         for time in [*np.interp(inner, cumulative_steps, knots), end]:
-            _append_step(times, time, restart=times[-1] in load.kink_times)
+            # Subdivide a step that is much longer than the last, unless the BDF restarts here.
+            is_smooth = times[-1] not in load.kink_times
+            while is_smooth and time - times[-1] > 1.25 * MAX_GROWTH * (times[-1] - times[-2]):
+                longest = MAX_GROWTH * (times[-1] - times[-2])
+                times.append(times[-1] + min(longest, (time - times[-1]) / 2))
+            times.append(time)
     return Plan(np.array(times[1:]), ORDER)
-
-
-def _append_step(times: list[float], time: float, *, restart: bool) -> None:
-    """Add a step, and subdivide it if it is much longer than the last."""
-    while not restart and time - times[-1] > 1.25 * MAX_GROWTH * (times[-1] - times[-2]):
-        longest = MAX_GROWTH * (times[-1] - times[-2])
-        times.append(times[-1] + min(longest, (time - times[-1]) / 2))
-    times.append(time)
 
 
 def _pilot_cell(cell: Cell) -> Cell:
@@ -103,35 +103,30 @@ def _pilot_cell(cell: Cell) -> Cell:
     return Cell(pilot)
 
 
-def _adaptive_times(pilot: Cell, materials: Mapping[int, Material], load: Load) -> Floats:
+def _adaptive_times(pilot: Cell, materials: Materials, load: Load) -> Floats:
     """The end times of the steps that adaptive error control takes, starting with 0."""
-    stepper = Stepper(pilot, materials, load, PILOT_NUMERICS, order=ORDER, threads=Threads(1))
-    modulus = max(materials[p].stiffness[:5, :5].trace() / 5 for p in pilot.voxels_of)
+    body_type = FiniteBody if load.is_finite else Body
+    body = body_type(pilot, materials, PILOT_TOLERANCE, Threads(1))
+    stepper = Stepper(body, load, "strain", ORDER, None)
     ends = np.array([*sorted(load.kink_times), load.times[-1]])
-    history = [(-n * load.times[0], _plastic_strain(stepper)) for n in range(ORDER + 1)]
-    try:
+    history = [(-n * load.times[0], _plastic_strain(body)) for n in range(ORDER + 1)]
+    with suppress(ConvergenceError):
         for end in ends[1:].tolist():
             shortest = max(SHORTEST_STEP * np.diff(ends).min(), 8 * np.spacing(stepper.times[-1]))
-            _cross_segment(end, stepper, history, modulus, shortest)
-    except ConvergenceError:
-        remaining = pairwise([stepper.times[-1], *ends[ends > stepper.times[-1]]])
-        uniform = [np.linspace(start, end, FALLBACK_STEPS + 1)[1:] for start, end in remaining]
-        return np.concatenate([stepper.times, *uniform])
-    return np.array(stepper.times)
+            _cross_segment(end, stepper, history, shortest)
+    remaining = pairwise([stepper.times[-1], *ends[ends > stepper.times[-1]]])
+    uniform = [np.linspace(start, end, FALLBACK_STEPS + 1)[1:] for start, end in remaining]
+    return np.concatenate([stepper.times, *uniform])
 
 
-def _cross_segment(
-    end: float,
-    stepper: Stepper,
-    history: list[tuple[float, Floats]],
-    modulus: float,
-    shortest: float,
-) -> None:
+def _cross_segment(end: float, stepper: Stepper, history: History, shortest: float) -> None:
     """Cross one smooth segment of the load with adaptive steps.
 
     The local error is estimated as the difference between the plastic strain and its polynomial
-    extrapolation from `history`, the last (time, plastic strain) pairs with the latest first.
+    extrapolation from `history`.
     """
+    body = stepper.body
+    modulus = max(body.materials[p].stiffness[:5, :5].trace() / 5 for p in body.cell.voxels_of)
     step = (end - stepper.times[-1]) / 4
     for _ in range(MAX_ATTEMPTS):
         now = stepper.times[-1]
@@ -145,7 +140,7 @@ def _cross_segment(
             step /= 4
             continue
         order = stepper.order(time)
-        strain = _plastic_strain(stepper)
+        strain = _plastic_strain(body)
         difference = strain - _extrapolated(history[: order + 1], time)
         error = modulus * math.sqrt(5 * np.dot(difference, difference) / len(difference))
         allowed = STEP_ERROR * stepper.equilibrium.level
@@ -160,11 +155,11 @@ def _cross_segment(
     raise ConvergenceError("the pilot cell cannot follow the load")
 
 
-def _plastic_strain(stepper: Stepper) -> Floats:
-    return np.concatenate([points.plastic_strain.ravel() for points in stepper.body.points])
+def _plastic_strain(body: Body) -> Floats:
+    return np.concatenate([points.plastic_strain.ravel() for points in body.points])
 
 
-def _extrapolated(history: list[tuple[float, Floats]], time: float) -> Floats:
+def _extrapolated(history: History, time: float) -> Floats:
     """The value at `time` of the Lagrange polynomial through (time, value) pairs."""
     times, values = zip(*history, strict=True)
     weights = [math.prod([(time - t) / (node - t) for t in times if t != node]) for node in times]

@@ -5,8 +5,7 @@ their sum, so Newton's method on five unknowns couples stress and resistance ful
 
     Δγ_s = a |P_s·x|^m sign(P_s·x),    g = g(Σ|Δγ_s|),    R = g S x + Σ P_s Δγ_s − e = 0
 
-P_s is a Schmid tensor, and a the reference rate times the time step. `crystal_frame` defines S
-and e.
+P_s is a Schmid tensor, and a the reference rate times the time step. `crystals` defines S and e.
 """
 
 import numpy as np
@@ -14,24 +13,15 @@ import numpy as np
 from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.common.compiled import ONE, TINY, ZERO, Real, exp2, inlined, kernel, larger
 from cpcal_helpers.crystal.materials.hardening.law import Law, harden
-from cpcal_helpers.crystal.solver import algebra, crystal_frame
+from cpcal_helpers.crystal.solver import algebra, crystals
 from cpcal_helpers.crystal.solver.algebra import Vector, dot, plus, put, scaled, times, vector
 from cpcal_helpers.crystal.solver.blocks import LANES, Record, Records, record, scatter
-from cpcal_helpers.crystal.solver.crystal_frame import FRAME_FIELDS, HARDENING, TOTAL_SLIP, Elastic
-from cpcal_helpers.crystal.solver.slip import (
-    MAX_ITERATIONS,
-    MIN_PIVOT,
-    Flow,
-    log_secant,
-    overshoot,
-    schmid_of,
-)
+from cpcal_helpers.crystal.solver.crystals import HARDENING, TOTAL_SLIP, Elastic, Flow, schmid_of
 
 STATE_ROWS = HARDENING + 1
-GUESS_ROWS = 5  # x
 
 SCRATCH = record(
-    **FRAME_FIELDS,
+    **crystals.FRAME_FIELDS,
     start=STATE_ROWS,
     state=STATE_ROWS,
     x=5,
@@ -69,7 +59,7 @@ def _sum_slopes(work: Record, schmid: Floats, flow: Flow) -> None:
             work.peak[lane] = larger(larger(abs(a), abs(b)), larger(abs(c), work.peak[lane]))
         for i in range(3):
             for lane in range(LANES):
-                work.slope[i, lane] = log_secant(work.ratio[i, lane], flow)
+                work.slope[i, lane] = crystals.log_secant(work.ratio[i, lane], flow)
         for i in range(3):
             for lane in range(LANES):
                 work.slope[i, lane] = flow.m * exp2(work.slope[i, lane])
@@ -111,7 +101,7 @@ def _newton_step(work: Record, elastic: Elastic, law: Law, flow: Flow, tolerance
         sx = times(elastic.compliance, x)
         an = times(a, n)
         residual = plus(plus(vector(work.trial_strain, lane), -g, sx), -ONE, plastic)
-        pivot = larger(ONE + h * dot(an, sx), MIN_PIVOT)
+        pivot = larger(ONE + h * dot(an, sx), crystals.MIN_PIVOT)
         slip_step = dot(an, residual) / pivot
         step = times(a, plus(residual, -h * slip_step, sx))
 
@@ -138,7 +128,7 @@ def _take_step(work: Record, schmid: Floats, flow: Flow) -> None:
             ratio = dot(p, plus(vector(work.x, lane), ONE, vector(work.step, lane)))
             work.next_peak[lane] = larger(abs(ratio), work.next_peak[lane])
     for lane in range(LANES):
-        damping = ONE / larger(overshoot(work.peak[lane], work.next_peak[lane], flow), ONE)
+        damping = ONE / larger(crystals.overshoot(work.peak[lane], work.next_peak[lane], flow), ONE)
         put(work.x, lane, plus(vector(work.x, lane), damping, vector(work.step, lane)))
 
 
@@ -151,15 +141,16 @@ def update(
     scratch: Records,
     grid: Floats,
     rotations: Floats,
-    schmid: Floats,
     elastic: Elastic,
+    tolerance: Real,
+    schmid: Floats,
     law: Law,
     flow: Flow,
-    tolerance: Real,
 ) -> int:
     """Write each voxel's stress to `grid`, with its tangent and state. Count the failed voxels.
 
     A voxel has converged when m |Δx|²/|x|², the error that a step Δx leaves, is under `tolerance`.
+    `guess` holds x.
     """
     work = scratch[0]
     failed = 0
@@ -169,8 +160,8 @@ def update(
             for i in range(STATE_ROWS):
                 work.start[i, lane] = start[b].rows[i, lane]
             put(work.x, lane, vector(guess[b].rows, lane))
-        crystal_frame.to_crystal(work, block, rotations, elastic)
-        for _ in range(MAX_ITERATIONS):
+        crystals.to_crystal(work, block, rotations, elastic)
+        for _ in range(crystals.MAX_ITERATIONS):
             _sum_slopes(work, schmid, flow)
             unconverged = _newton_step(work, elastic, law, flow, tolerance)
             if unconverged == 0:
@@ -183,7 +174,7 @@ def update(
             hardening = work.start[HARDENING, lane]
             work.state[HARDENING, lane] = harden(law, hardening, total, slip, slip)[1]
             work.state[TOTAL_SLIP, lane] = total + slip
-        crystal_frame.to_sample(work, block, elastic)
+        crystals.to_sample(work, block, elastic)
         scatter(work.stress, block, grid)
         for lane in range(LANES):
             for i in range(STATE_ROWS):

@@ -9,9 +9,8 @@ import numpy as np
 from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.crystal.geometry.cell import Cell
 from cpcal_helpers.crystal.geometry.tensors import from_vector
-from cpcal_helpers.crystal.materials.phases import Material
-from cpcal_helpers.crystal.solver.fields import voxel_fields
-from cpcal_helpers.crystal.solver.finite_body import FiniteBody
+from cpcal_helpers.crystal.materials.phases import Materials
+from cpcal_helpers.crystal.solver.body import Body, FiniteBody
 from cpcal_helpers.crystal.solver.load import Load
 from cpcal_helpers.crystal.solver.planning import Plan
 from cpcal_helpers.crystal.solver.points import state_rows
@@ -55,7 +54,7 @@ class Solution:
 
 def solve(
     cell: Cell,
-    materials: Mapping[int, Material],
+    materials: Materials,
     load: Load,
     plan: Plan,
     numerics: Numerics = _DEFAULT_NUMERICS,
@@ -72,10 +71,9 @@ def solve(
     rotations = []
     snapshots = []
     with Threads(threads) as pool:
-        stepper = Stepper(
-            cell, materials, load, numerics, order=plan.order, threads=pool, warm_start=warm_start
-        )
-        body = stepper.body
+        body_type = FiniteBody if load.is_finite else Body
+        body = body_type(cell, materials, numerics.tolerance, pool)
+        stepper = Stepper(body, load, numerics.nyquist, plan.order, warm_start)
         outputs = set(load.times.tolist())
         for time in plan.times.tolist():
             stepper.advance(time)
@@ -88,7 +86,7 @@ def solve(
             if isinstance(body, FiniteBody):
                 rotations.append(body.grain_rotation_sums())
             if fields:
-                snapshots.append(voxel_fields(cell, body))
+                snapshots.append(body.voxel_fields())
 
     field_names = list(snapshots[0]) if snapshots else []
     grain_stress = from_vector(np.array(stresses))
@@ -117,9 +115,7 @@ def _rotation_vectors(sums: Floats) -> Floats:
     return np.degrees(sine / np.sinc(angle / np.pi)[..., None])
 
 
-def memory_needed(
-    voxels: int, materials: Mapping[int, Material], *, is_finite: bool = False
-) -> int:
+def memory_needed(voxels: int, materials: Materials, *, is_finite: bool = False) -> int:
     """An upper bound on the bytes that a solve takes, with the past states that the BDF keeps."""
     rows = max(state_rows(material) for material in materials.values())
     state_bytes = 6 * 4 * rows  # six copies of the state, in float32

@@ -1,22 +1,17 @@
 """Time stepping: variable-step backward differentiation formulas (BDF), a predictor, step cuts."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.common.errors import ConvergenceError
-from cpcal_helpers.crystal.geometry.cell import Cell
 from cpcal_helpers.crystal.geometry.tensors import as_vector, from_vector
-from cpcal_helpers.crystal.materials.phases import Material
 from cpcal_helpers.crystal.solver.body import Body
 from cpcal_helpers.crystal.solver.equilibrium import Equilibrium
-from cpcal_helpers.crystal.solver.finite_body import FiniteBody
 from cpcal_helpers.crystal.solver.load import Load
 from cpcal_helpers.crystal.solver.projection import Nyquist, Projection
-from cpcal_helpers.crystal.solver.threads import Threads
 
 MAX_HALVINGS = 10
 # The fraction of the increments' trend that the predictor follows. Following all of it would
@@ -26,8 +21,9 @@ TREND = 0.6
 # The predictor restarts before it has amplified that error by this factor, as it would over the
 # decades of a long hold.
 MAX_AMPLIFICATION = 200.0
-# The largest ratio of successive steps at each order. Under sustained growth, the BDF is
-# zero-stable up to a ratio of 2.41 at order 2, and 1.62 at order 3.
+# The largest ratio of successive steps at order 2, and of the last two ratios' geometric mean at 3.
+# At a constant ratio r, the BDF is zero-stable up to 2.41 and 1.62. Order 2 may pass its limit, as
+# plans do: an error then grows by r²/(1 + 2r) ≤ 1.042 a step, or by 11% per decade of step length.
 STABLE_GROWTH = {2: 2.5, 3: 1.6}
 # A cell that has strained this far under a prescribed stress has collapsed plastically.
 RUNAWAY_STRAIN = 1.0
@@ -62,26 +58,15 @@ class Stepper:
     """Takes a cell along a load path, by a BDF of up to `order` that restarts at each kink."""
 
     def __init__(
-        self,
-        cell: Cell,
-        materials: Mapping[int, Material],
-        load: Load,
-        numerics: Numerics,
-        *,
-        order: int,
-        threads: Threads,
-        warm_start: WarmStart | None = None,
+        self, body: Body, load: Load, nyquist: Nyquist, order: int, warm_start: WarmStart | None
     ) -> None:
+        self.body = body
         self._load = load
         self._order = order
         self._warm_start = warm_start
-        body_type = FiniteBody if load.is_finite else Body
-        self.body = body_type(cell, materials, numerics.tolerance, threads)
-        projections = Projection.for_threads(
-            cell, self.body, load.stress_controlled, numerics.nyquist, threads
-        )
-        self.equilibrium = Equilibrium(self.body, projections, numerics.tolerance, threads)
-        self._elastic_response = _elastic_response(cell, materials, load)
+        projections = Projection.for_threads(body, load.stress_controlled, nyquist)
+        self.equilibrium = Equilibrium(body, projections)
+        self._elastic_response = _elastic_response(body, load)
         self.times = [0.0]  # the ends of the steps so far
         self._smooth_steps = 0  # how many of them lie since the last kink
         self._amplification = [1.0, 1.0, 1.0]  # of round-off, in this increment and the last two
@@ -199,10 +184,11 @@ def _step_multiple(change: Floats, last: Floats, load: Load) -> float:
     return float(overlap / (last[strained] @ last[strained])) if overlap > 0 else 0.0
 
 
-def _elastic_response(cell: Cell, materials: Mapping[int, Material], load: Load) -> Floats:
+def _elastic_response(body: Body, load: Load) -> Floats:
     """(6, 6): maps a change of the load's values to the strain of the isotropic Voigt average."""
+    cell = body.cell
     voxel_counts = [len(voxels) for voxels in cell.voxels_of.values()]
-    total = np.dot(voxel_counts, [materials[p].stiffness.diagonal() for p in cell.voxels_of])
+    total = np.dot(voxel_counts, [body.materials[p].stiffness.diagonal() for p in cell.voxels_of])
     moduli = np.array([total[:5].sum() / 5] * 5 + [total[5]]) / cell.grain_index.size
     to_components = from_vector(np.eye(6)).T
     controlled = np.where(load.stress_controlled[:, None], to_components * moduli, to_components)

@@ -6,7 +6,7 @@
 A damped Newton method updates σ', g and χ together. Each Armstrong-Frederick backstress χ_s couples
 only to its system's slip, and is eliminated exactly. The g_s are linearised as if all slip
 increments grew in proportion to their sum Γ, which leaves one scalar unknown beside the five
-stresses. `crystal_frame` defines S and e.
+stresses. `crystals` defines S and e.
 """
 
 from typing import NamedTuple
@@ -17,23 +17,15 @@ from cpcal_helpers.common.arrays import Floats, Integers
 from cpcal_helpers.common.compiled import ONE, TINY, TWO, ZERO, Real, exp2, inlined, kernel, larger
 from cpcal_helpers.crystal.materials.hardening.law import Law, harden
 from cpcal_helpers.crystal.materials.phases import Crystal
-from cpcal_helpers.crystal.solver import algebra, crystal_frame
+from cpcal_helpers.crystal.solver import algebra, crystals
 from cpcal_helpers.crystal.solver.algebra import Rows, Vector, dot, plus, put, times, vector
 from cpcal_helpers.crystal.solver.blocks import LANES, Record, Records, copy_rows, record, scatter
-from cpcal_helpers.crystal.solver.crystal_frame import FRAME_FIELDS, HARDENING, TOTAL_SLIP, Elastic
-from cpcal_helpers.crystal.solver.slip import (
-    MAX_ITERATIONS,
-    MIN_PIVOT,
-    Flow,
-    log_secant,
-    overshoot,
-    schmid_of,
-)
+from cpcal_helpers.crystal.solver.crystals import HARDENING, TOTAL_SLIP, Elastic, Flow, schmid_of
 
 MAX_FAMILIES = 5
 
 SCRATCH = record(
-    **FRAME_FIELDS,
+    **crystals.FRAME_FIELDS,
     start=HARDENING,
     state=HARDENING,
     iterate=5,  # σ'
@@ -127,7 +119,7 @@ def _slip_increments(
             system.ratio[lane] = (resolved_shear - system.backstress[lane]) * inverse_g
             system.slope[lane] = flow.m * inverse_g
         for lane in range(LANES):
-            system.slip[lane] = log_secant(system.ratio[lane], flow)
+            system.slip[lane] = crystals.log_secant(system.ratio[lane], flow)
         for lane in range(LANES):
             secant = exp2(system.slip[lane])
             system.slip[lane] = secant * system.ratio[lane]
@@ -257,7 +249,7 @@ def _stress_step(work: Record, elastic: Elastic) -> None:
         residual = plus(vector(work.residual, lane), -ONE, times(elastic.compliance, stress))
         an = times(a, n)
         feedback = vector(work.strain_feedback, lane)
-        pivot = larger(ONE + work.slip_feedback[lane] - dot(an, feedback), MIN_PIVOT)
+        pivot = larger(ONE + work.slip_feedback[lane] - dot(an, feedback), crystals.MIN_PIVOT)
         slip_step = (dot(an, residual) - work.slip_residual[lane]) / pivot
         step = times(a, plus(residual, slip_step, feedback))
         put(work.step, lane, step)
@@ -292,7 +284,7 @@ def _system_steps(work: Record, per_system: Records, systems: Systems, families:
         for lane in range(LANES):
             ratio = system.ratio[lane]
             ratio_step = system.ratio_step[lane]
-            of_slip = overshoot(abs(ratio), abs(ratio + ratio_step), flow)
+            of_slip = crystals.overshoot(abs(ratio), abs(ratio + ratio_step), flow)
             # No resistance may lose more than half of its value in one step.
             of_softening = -TWO * system.g_step[lane] * system.inverse_g[lane]
             work.overshoot[lane] = larger(larger(of_slip, of_softening), work.overshoot[lane])
@@ -324,13 +316,13 @@ def update(
     state: Floats,
     guess: Floats,
     scratch: Records,
-    per_system: Records,
     grid: Floats,
     rotations: Floats,
-    systems: Systems,
-    families: Families,
     elastic: Elastic,
     tolerance: Real,
+    per_system: Records,
+    systems: Systems,
+    families: Families,
 ) -> int:
     """Write each voxel's stress to `grid`, with its tangent and state. Count the failed voxels.
 
@@ -355,8 +347,8 @@ def update(
             for lane in range(lanes):
                 system.start_backstress[lane] = before[HARDENING + n + s, lane]
                 system.backstress[lane] = iterate[5 + n + s, lane]
-        crystal_frame.to_crystal(work, blocks[b], rotations, elastic)
-        for _ in range(MAX_ITERATIONS):
+        crystals.to_crystal(work, blocks[b], rotations, elastic)
+        for _ in range(crystals.MAX_ITERATIONS):
             _slip_increments(work, per_system, systems, families)
             _harden(work, per_system, systems, families, lanes)
             _linearise(work, per_system, systems, families)
@@ -369,7 +361,7 @@ def update(
         _harden(work, per_system, systems, families, lanes)
         for lane in range(lanes):
             work.state[TOTAL_SLIP, lane] = work.start[TOTAL_SLIP, lane] + work.total[lane]
-        crystal_frame.to_sample(work, blocks[b], elastic)
+        crystals.to_sample(work, blocks[b], elastic)
         scatter(work.stress, blocks[b], grid)
         copy_rows(work.state, after, HARDENING, lanes)
         copy_rows(work.iterate, iterate, 5, lanes)

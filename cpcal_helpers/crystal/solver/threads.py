@@ -51,13 +51,11 @@ class Threads:
             self._barrier.abort()
             self._pool.shutdown()
 
-    def map(
-        self, function: Callable[..., Result], by_thread: Sequence[Sequence[Any]], *common: Any
-    ) -> list[Result]:
-        """Call `function(*arguments, *common)` in parallel, with each thread's arguments."""
+    def map(self, call: Callable[..., Result], parts: Sequence[Any], *rest: Any) -> list[Result]:
+        """Run `call(part, *rest)` in parallel, with one of the parts for each thread."""
         if self._pool is None:
-            return [function(*by_thread[0], *common)]
-        return list(self._pool.map(lambda arguments: function(*arguments, *common), by_thread))
+            return [call(parts[0], *rest)]
+        return list(self._pool.map(lambda part: call(part, *rest), parts))
 
     def split(self, count: int) -> list[slice]:
         """range(count) in `size` nearly equal parts."""

@@ -3,9 +3,9 @@
 import numpy as np
 
 from cpcal_helpers.common.arrays import Floats
-from cpcal_helpers.common.compiled import ONE, TINY, ZERO, Real, kernel, smaller
+from cpcal_helpers.common.compiled import ONE, TINY, ZERO, kernel, smaller
 from cpcal_helpers.crystal.solver import algebra
-from cpcal_helpers.crystal.solver.algebra import dot, plus, put, scaled, vector
+from cpcal_helpers.crystal.solver.algebra import Vector, dot, plus, put, scaled, vector
 from cpcal_helpers.crystal.solver.blocks import BULK, LANES, VOLUME, Records, scatter
 
 STATE_ROWS = 5  # the plastic strain
@@ -14,19 +14,13 @@ _IDENTITY = tuple(np.eye(5, dtype=np.float32)[np.triu_indices(5)])
 
 @kernel
 def update(
-    blocks: Records,
-    start: Records,
-    state: Records,
-    scratch: Records,
-    grid: Floats,
-    shear: Real,
-    bulk: Real,
-    radius: Real,
+    blocks: Records, start: Records, state: Records, scratch: Records, grid: Floats, solid: Vector
 ) -> None:
     """Write each voxel's stress to `grid`, with its consistent tangent and its state.
 
-    `shear` is 2μ, `bulk` is 3K, and `radius` is √(2/3) times the yield stress.
+    `solid` holds 2μ, 3K, and the radius of the yield surface: √(2/3) times the yield stress.
     """
+    shear, bulk, radius = solid
     work = scratch[0]
     for b in range(len(blocks)):
         block = blocks[b]

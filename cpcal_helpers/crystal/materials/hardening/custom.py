@@ -17,16 +17,9 @@ from numba.extending import intrinsic
 from cpcal_helpers.common.compiled import Real
 from cpcal_helpers.common.domains import STRENGTH, Domain
 from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.crystal.materials.hardening import tracing
 from cpcal_helpers.crystal.materials.hardening.law import Law
-from cpcal_helpers.crystal.materials.hardening.operations import OPERATIONS
-from cpcal_helpers.crystal.materials.hardening.tracing import (
-    Step,
-    Symbol,
-    Tape,
-    derivatives,
-    evaluate,
-    traceable,
-)
+from cpcal_helpers.crystal.materials.hardening.tracing import Step, Symbol, Tape, evaluate
 
 _ANY = Domain("a number within ±1e30", -1e30, 1e30)
 # As many as `phenopowerlaw` takes. A law that is linear in g needs only one.
@@ -93,7 +86,7 @@ class HardeningLaw:
     def traced(self) -> "TracedLaw":
         """The law with the values that its function refers to at this moment."""
         rate_tape = Tape()
-        function = traceable(self.function)
+        function = tracing.traceable(self.function)
         g, slip, *values = rate_tape.inputs(2 + len(self.KEYS))
         symbols = dict(zip(self.KEYS, values, strict=True))
         parameters = {key: symbols[key] for key in self._own}
@@ -120,7 +113,7 @@ def _implicit_step(tape: Tape, rate_tape: Tape, rate_index: int, parameters: int
 
     def rate_derivative(evaluated: list[Any], variable: int) -> Any:
         """Zero where it is not finite, as for a square root at zero."""
-        traced = derivatives(steps, evaluated, variable)[rate_index]
+        traced = tracing.derivatives(steps, evaluated, variable)[rate_index]
         derivative: Any = tape.symbol(0.0 if traced is None else traced)
         return np.where(abs(derivative) < _ANY.high, derivative, 0.0)
 
@@ -148,7 +141,7 @@ def traced_module(name: str, module: Any) -> "TracedLaw":
         law_type = type(module.build(**dict.fromkeys(keys, np.float64(1))))
         tape = Tape()
         inputs = tape.inputs(4 + len(law_type._fields))
-        step = partial(traceable(law_type.harden), law_type(*inputs[4:]), *inputs[:4])
+        step = partial(tracing.traceable(law_type.harden), law_type(*inputs[4:]), *inputs[:4])
         results = [tape.every_branch(partial(lambda n: step()[n], n)) for n in range(3)]
     return TracedLaw.of(tape, results, module.KEYS, module.build)
 
@@ -173,8 +166,7 @@ class TracedLaw:
     def build(self, /, **keys: Real) -> Law:
         values = self.values(**keys)
         law_type = _law_type(self.steps, self.results, len(values), len(self.constants))
-        law: Law = law_type(*values, *self.constants)
-        return law
+        return law_type(*values, *self.constants)
 
 
 @cache
@@ -217,7 +209,7 @@ def _law_type(
 
 
 def _call(context: Any, builder: Any, name: str, operands: list[Any]) -> Any:
-    function = context.typing_context.resolve_value_type(OPERATIONS[name].in_kernel)
+    function = context.typing_context.resolve_value_type(tracing.OPERATIONS[name].in_kernel)
     signature = function.get_call_type(context.typing_context, (float32,) * len(operands), {})
     return context.get_function(function, signature)(builder, operands)
 

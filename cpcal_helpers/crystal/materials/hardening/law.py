@@ -12,15 +12,16 @@ from typing import Any, Protocol
 
 from cpcal_helpers.common.compiled import Real, in_kernels
 
+# The slip resistance and `hardening` after a step, and d(resistance)/d(weighted).
+Hardened = tuple[Real, Real, Real]
+
 
 class Law(Protocol):
     """A NamedTuple of constants, the first of which is the initial slip resistance in MPa."""
 
     def __getitem__(self, index: int, /) -> Real: ...
 
-    def harden(
-        self, hardening: Real, accumulated: Real, slip: Real, weighted: Real
-    ) -> tuple[Real, Real, Real]:
+    def harden(self, hardening: Real, accumulated: Real, slip: Real, weighted: Real) -> Hardened:
         """One implicit step. Kernels inline this method, and Python calls it on arrays.
 
         Args:
@@ -29,15 +30,10 @@ class Law(Protocol):
             accumulated: the accumulated slip Γ before the step, summed over all systems.
             slip: the step's slip increment, summed over all systems.
             weighted: the same sum, weighted by this system's row of the interaction matrix.
-
-        Returns:
-            The slip resistance and `hardening` after the step, and d(resistance)/d(weighted).
         """
 
 
-def harden(
-    law: Law, hardening: Real, accumulated: Real, slip: Real, weighted: Real
-) -> tuple[Real, Real, Real]:
+def harden(law: Law, hardening: Real, accumulated: Real, slip: Real, weighted: Real) -> Hardened:
     """`law.harden`, in a form that kernels can call."""
     return law.harden(hardening, accumulated, slip, weighted)
 

@@ -4,13 +4,10 @@ from typing import NamedTuple
 
 from cpcal_helpers.common.compiled import ONE, Real, inlined, power
 from cpcal_helpers.common.domains import HARDENING, STRENGTH, Domain
+from cpcal_helpers.crystal.materials.hardening.law import Hardened
 
-KEYS = {
-    "g0": STRENGTH,
-    "g_inf": STRENGTH,
-    "h0": HARDENING,
-    "a": Domain("an exponent of 1 to 20", 1, 20),
-}
+_EXPONENT = Domain("an exponent of 1 to 20", 1, 20)
+KEYS = {"g0": STRENGTH, "g_inf": STRENGTH, "h0": HARDENING, "a": _EXPONENT}
 ONE_OF = ()
 
 
@@ -20,9 +17,7 @@ class PhenoPowerLaw(NamedTuple):
     h0: Real
     a: Real
 
-    def harden(
-        self, hardening: Real, accumulated: Real, slip: Real, weighted: Real
-    ) -> tuple[Real, Real, Real]:
+    def harden(self, hardening: Real, accumulated: Real, slip: Real, weighted: Real) -> Hardened:
         """Backward Euler: two Newton steps on w + k |w|^a sign w = w_old. `hardening` is g − g0."""
         w_old = ONE - (self.g0 + hardening) / self.g_inf
         k = self.h0 * weighted / self.g_inf

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from cpcal_helpers.common.compiled import ONE, Real
 from cpcal_helpers.common.domains import HARDENING, NON_NEGATIVE, STRENGTH
+from cpcal_helpers.crystal.materials.hardening.law import Hardened
 
 KEYS = {"g0": STRENGTH, "H": HARDENING, "ratio": NON_NEGATIVE, "Hd": NON_NEGATIVE}
 ONE_OF = ("ratio", "Hd")
@@ -14,9 +15,7 @@ class Recovery(NamedTuple):
     slope: Real  # at the start: H − Hd g0
     Hd: Real
 
-    def harden(
-        self, hardening: Real, accumulated: Real, slip: Real, weighted: Real
-    ) -> tuple[Real, Real, Real]:
+    def harden(self, hardening: Real, accumulated: Real, slip: Real, weighted: Real) -> Hardened:
         """Backward Euler, in closed form. `hardening` is g − g0."""
         damping = ONE / (ONE + self.Hd * weighted)
         hardened = (hardening + self.slope * weighted) * damping

@@ -6,19 +6,122 @@ evaluated by NumPy, and compiled in float32 without branches, which lets a kerne
 """
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from numbers import Real as Number
 from types import FunctionType, SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from cpcal_helpers.crystal.materials.hardening.operations import COMPOSED, OPERATIONS
+from cpcal_helpers.common.compiled import HALF, LOG2_E, ONE, ZERO, Real, exp2, inlined, log2
 
 # ("input", n), ("constant", n), or an operation's name and its operands' indices on the tape.
 Step = tuple[Any, ...]
 _MAX_DECISIONS = 500
 _FLOAT32 = np.finfo(np.float32)
+_LOG_2 = np.float32(math.log(2))
+_NAN = np.float32("nan")
+_INFINITY = np.float32("inf")
+# A resistance can overshoot its saturation by rounding or within a step. A slightly negative base,
+# down to this value, therefore counts as zero under a fractional power.
+_OVERSHOOT = np.float32(-1e-2)
+
+
+class Operation(NamedTuple):
+    """An operation that a user's law may use: in NumPy, in a kernel, and differentiated.
+
+    `partials` takes the result and the operands, and gives the derivative by each operand.
+    """
+
+    in_numpy: Callable[..., Any]
+    in_kernel: Callable[..., Any]
+    partials: Callable[..., tuple[Any, ...]] = lambda *_: ()
+
+
+@inlined
+def _wide_exp2(x: Real) -> Real:
+    """`exp2` over nearly all of float32's range."""
+    root = exp2(HALF * x)
+    return root * root
+
+
+@inlined
+def _log(x: Real) -> Real:
+    outside_domain = -_INFINITY if x == ZERO else _NAN
+    return _LOG_2 * log2(x) if x > ZERO else outside_domain
+
+
+@inlined
+def _power(x: Real, y: Real) -> Real:
+    """x**y with NumPy's special cases. Each line is a selection, so the loop still vectorises."""
+    magnitude = _wide_exp2(y * log2(abs(x)))
+    at_zero = ONE if y == ZERO else _INFINITY
+    at_zero = ZERO if y > ZERO else at_zero
+    integer_power = magnitude if np.rint(HALF * y) == HALF * y else -magnitude
+    fractional_power = at_zero if x > _OVERSHOOT else _NAN
+    at_negative = integer_power if np.rint(y) == y else fractional_power
+    result = at_negative if x < ZERO else x  # A NaN stays one.
+    result = at_zero if x == ZERO else result
+    return magnitude if x > ZERO else result
+
+
+def _numpy_power(x: Any, y: Any) -> Any:
+    if not isinstance(x, Symbol) and not isinstance(y, Symbol):
+        x = np.where((x > _OVERSHOOT) & (x < 0) & (np.rint(y) != y), 0, x)
+    return np.power(x, y)
+
+
+OPERATIONS = {
+    "add": Operation(np.add, operator.add, lambda r, a, b: (1.0, 1.0)),
+    "subtract": Operation(np.subtract, operator.sub, lambda r, a, b: (1.0, -1.0)),
+    "multiply": Operation(np.multiply, operator.mul, lambda r, a, b: (b, a)),
+    "divide": Operation(np.divide, operator.truediv, lambda r, a, b: (1 / b, -r / b)),
+    "power": Operation(_numpy_power, _power, lambda r, a, b: (b * r / a, r * np.log(a))),
+    "exp": Operation(np.exp, inlined(lambda a: _wide_exp2(LOG2_E * a)), lambda r, a: (r,)),
+    "log": Operation(np.log, _log, lambda r, a: (1 / a,)),
+    "sqrt": Operation(np.sqrt, math.sqrt, lambda r, a: (0.5 / r,)),
+    "absolute": Operation(np.absolute, abs, lambda r, a: (np.sign(a),)),
+    "sin": Operation(np.sin, math.sin, lambda r, a: (np.cos(a),)),
+    "cos": Operation(np.cos, math.cos, lambda r, a: (-np.sin(a),)),
+    "arctan": Operation(np.arctan, math.atan, lambda r, a: (1 / (1 + a * a),)),
+    "less": Operation(
+        lambda a, b: 1.0 * np.less(a, b), inlined(lambda a, b: ONE if a < b else ZERO)
+    ),
+    "equal": Operation(
+        lambda a, b: 1.0 * np.equal(a, b), inlined(lambda a, b: ONE if a == b else ZERO)
+    ),
+    "where": Operation(np.where, inlined(lambda condition, a, b: a if condition != ZERO else b)),
+}
+
+COMPOSED: dict[str, Callable[..., Any]] = {
+    "positive": lambda a: a,
+    "negative": lambda a: 0 - a,
+    "fabs": abs,
+    "square": lambda a: a * a,
+    "hypot": lambda a, b: np.sqrt(a * a + b * b),
+    "exp2": lambda a: np.exp(math.log(2) * a),
+    "expm1": lambda a: np.where(abs(a) < 0.01, a + a * a / 2, np.exp(a) - 1),
+    "log1p": lambda a: np.where(abs(a) < 0.01, a - a * a / 2, np.log(1 + a)),
+    "log2": lambda a: np.log(a) / math.log(2),
+    "log10": lambda a: np.log(a) / math.log(10),
+    "sinh": lambda a: (np.expm1(a) - np.expm1(-a)) / 2,
+    "cosh": lambda a: (np.exp(a) + np.exp(-a)) / 2,
+    "tanh": lambda a: 1 - 2 / (np.exp(2 * a) + 1),
+    "arcsinh": lambda a: np.sign(a) * np.log(abs(a) + np.hypot(a, 1)),
+    "greater": lambda a, b: np.less(b, a),
+    "less_equal": lambda a, b: 1 - (b < a),
+    "greater_equal": lambda a, b: 1 - (a < b),
+    "not_equal": lambda a, b: 1 - (a == b),
+    "maximum": lambda a, b: np.where(a < b, b, a),
+    "minimum": lambda a, b: np.where(b < a, b, a),
+    "bitwise_and": np.minimum,
+    "bitwise_or": np.maximum,
+    "clip": lambda a, low, high: np.minimum(np.maximum(a, low), high),
+    "sign": lambda a: (a > 0) - (a < 0),
+    "copysign": lambda a, b: abs(a) * (1 - 2 * (b < 0)),
+}
 
 
 class Tape:
@@ -84,42 +187,17 @@ class Tape:
         return Symbol(self, self.steps.setdefault(step, len(self.steps)))
 
 
-def _method(name: str, *, reflected: bool = False) -> Callable[..., Any]:
-    def method(self: "Symbol", *others: Any) -> Any:
-        operands = (*others, self) if reflected else (self, *others)
-        return self.tape.apply(name, *operands)
-
-    return method
-
-
-class Symbol:
+class Symbol(NDArrayOperatorsMixin):
     """Stands for a number, and records what is done with it. A truth value is 0 or 1."""
 
     def __init__(self, tape: Tape, index: int) -> None:
         self.tape = tape
         self.index = index
 
-    __add__ = _method("add")
-    __radd__ = _method("add", reflected=True)
-    __sub__ = _method("subtract")
-    __rsub__ = _method("subtract", reflected=True)
-    __mul__ = _method("multiply")
-    __rmul__ = _method("multiply", reflected=True)
-    __truediv__ = _method("divide")
-    __rtruediv__ = _method("divide", reflected=True)
-    __pow__ = _method("power")
-    __rpow__ = _method("power", reflected=True)
-    __neg__ = _method("negative")
-    __pos__ = _method("positive")
-    __abs__ = _method("absolute")
-    __lt__ = _method("less")
-    __le__ = _method("less_equal")
-    __gt__ = _method("greater")
-    __ge__ = _method("greater_equal")
-    __eq__ = _method("equal")
-    __ne__ = _method("not_equal")
-    __and__ = _method("minimum")
-    __or__ = _method("maximum")
+    def __iadd__(self, other: Any) -> Any:
+        return NotImplemented  # A symbol is immutable, so Python falls back on the plain operator.
+
+    __isub__ = __imul__ = __itruediv__ = __ipow__ = __iand__ = __ior__ = __iadd__
 
     def __bool__(self) -> bool:
         return self.tape.decide(self)
@@ -133,9 +211,9 @@ class Symbol:
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **keywords: Any) -> Any:
         if method != "__call__" or keywords:
             return NotImplemented
-        # A NumPy scalar would dispatch the operation back to this method, without end.
-        plain = (x.item() if isinstance(x, np.generic) else x for x in operands)
-        return self.tape.apply(ufunc.__name__, *plain)
+        first, *others = operands  # A NumPy scalar on the left counts as a plain number.
+        plain = first.item() if isinstance(first, np.generic) else first
+        return self.tape.apply(ufunc.__name__, plain, *others)
 
     def __array_function__(self, function: Any, _: Any, operands: Any, keywords: Any) -> Any:
         return self.tape.apply(function.__name__, *operands, *keywords.values())
@@ -172,7 +250,7 @@ def derivatives(steps: Sequence[Step], values: Sequence[Any], variable: int) -> 
     return slopes
 
 
-def _log(x: Any, base: Any = None) -> Any:
+def _math_log(x: Any, base: Any = None) -> Any:
     """`math.log`, which unlike NumPy's takes a base."""
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
@@ -182,7 +260,7 @@ _MATH = {
     name: getattr(np, _MATH_NAMES.get(name, name))
     for name in dir(math)
     if _MATH_NAMES.get(name, name) in {*OPERATIONS, *COMPOSED}
-} | {"log": _log}
+} | {"log": _math_log}
 
 
 def traceable(target: Any, copies: dict[int, Any] | None = None) -> Any:

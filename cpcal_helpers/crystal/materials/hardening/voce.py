@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from cpcal_helpers.common.compiled import ONE, Real, exp
 from cpcal_helpers.common.domains import HARDENING, STRENGTH, Domain
+from cpcal_helpers.crystal.materials.hardening.law import Hardened
 
 KEYS = {
     "tau0": STRENGTH,
@@ -20,9 +21,7 @@ class Voce(NamedTuple):
     theta1: Real
     decay: Real  # theta0/tau1
 
-    def harden(
-        self, hardening: Real, accumulated: Real, slip: Real, weighted: Real
-    ) -> tuple[Real, Real, Real]:
+    def harden(self, hardening: Real, accumulated: Real, slip: Real, weighted: Real) -> Hardened:
         """The Voce curve is evaluated exactly. `hardening` is what latent hardening adds to it."""
         total_slip = accumulated + slip
         asymptote = self.tau1 + self.theta1 * total_slip
