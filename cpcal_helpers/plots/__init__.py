@@ -3,18 +3,21 @@
 from cpcal_helpers.common import style
 from cpcal_helpers.method.report.fit import emulator_check, observations
 from cpcal_helpers.method.report.samples import annotate_pairs, marginals
-from cpcal_helpers.study.figures.design import chosen_grains, information_gain
 from cpcal_helpers.study.figures.diagram import two_stage_diagram
-from cpcal_helpers.study.figures.diffraction import lattice_strains
 from cpcal_helpers.study.figures.fit import (
     grain_curves,
+    lattice_strains,
     mean_bands,
     mean_curves,
     side_by_side,
 )
-from cpcal_helpers.study.figures.inverse_pole_figure import pole_figure_map
-from cpcal_helpers.study.figures.predictions import against_measured, stress_band
-from cpcal_helpers.study.figures.texture import texture_change
+from cpcal_helpers.study.figures.predictions import (
+    against_measured,
+    chosen_grains,
+    information_gain,
+    stress_band,
+)
+from cpcal_helpers.study.figures.texture import pole_figure_map, texture_change
 
 __all__ = [
     "against_measured",

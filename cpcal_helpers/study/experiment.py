@@ -32,7 +32,7 @@ class Experiment:
     load: Load
     times: Floats
     component: int
-    data: Path | Any | None
+    data: Path | Any | None = None
     curve: "CurvePoints | None" = None
     grains: "GrainSteps | None" = None
     lattice: "LatticeRows | None" = None
@@ -42,6 +42,11 @@ class Experiment:
         times = np.array(loading.time)
         load = loading.load()
         return cls(name=name, load=load, times=times, component=loading.component, data=data)
+
+    @property
+    def suffix(self) -> str:
+        """The end of the names of its exported files."""
+        return f"-{self.name}" if self.name else ""
 
     @property
     def is_stress_controlled(self) -> bool:

@@ -1,37 +1,43 @@
 """`cpcal check`: validate a study, and estimate its cost, before a calibration."""
 
+import json
 import logging
 import math
 import time
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
+from cpcal_helpers.common import files
 from cpcal_helpers.common.errors import ConvergenceError, InputError
 from cpcal_helpers.common.limits import GIB, available_memory
 from cpcal_helpers.crystal.geometry.tensors import COMPONENTS
 from cpcal_helpers.crystal.solver.planning import euler_plan
 from cpcal_helpers.laboratory.measurements.balance import Balance
 from cpcal_helpers.method.calibration.job import Job
+from cpcal_helpers.method.calibration.posterior import write_table
 from cpcal_helpers.method.calibration.settings import Settings
 from cpcal_helpers.method.runs.workers import usable_cores
 from cpcal_helpers.study.as_problem import TOLERANCE
-from cpcal_helpers.study.check_files import write_check
 from cpcal_helpers.study.figures import inputs
-from cpcal_helpers.study.figures.diffraction import lattice_strains
+from cpcal_helpers.study.figures.fit import lattice_strains
 from cpcal_helpers.study.figures.pole_figures import pole_figures
 from cpcal_helpers.study.model.full_field import FullField
-from cpcal_helpers.study.model.measurements import Measurements
+from cpcal_helpers.study.model.measurements import QUANTITIES, Measurements
 from cpcal_helpers.study.observations import instrument_data, lattice_data
+from cpcal_helpers.study.observations.outputs import labels_of
 from cpcal_helpers.study.study import Study
 
 # A larger cell is timed at a lower resolution, so that a check takes seconds.
 _TIMED_VOXELS = 30_000
+_NO_APPLIED_STRESS = "The grains' stresses are not checked: the applied stress is given nowhere."
 
 log = logging.getLogger("cpcal")
 
@@ -55,15 +61,23 @@ def check(study: Study, out: Path | None = None) -> str:
     with _gathering_warnings() as warnings:
         data = _measurements(study)
         balances = _balances(study, data)
-        warnings += _doubts(study, balances)
-        has_job = data is not None and bool(study.priors)
-        cost = [*_cost(study, _job(study) if has_job else None, warnings)]
+        warnings += instrument_data.doubts(study)
+        for balance in balances:
+            warnings += balance.faults()
+            if np.isnan(balance.applied).all():
+                warnings.append(_NO_APPLIED_STRESS)
+        job = None
+        if data is not None and study.priors:
+            problem = study.problem()
+            with study.named_in_errors():
+                job = Job(problem, Settings.of(problem, "emulated", 0), two_stage=False)
+        cost = [*_cost(study, job, warnings)]
     warnings = [*dict.fromkeys(warnings)]
     folder = out or (study.path and study.path.with_name(f"{study.path.stem}-check"))
     written: list[str] = []
     try:
         if folder is not None:
-            written += write_check(Path(folder), study, data, check_figures(study), warnings)
+            written += _write(Path(folder), study, data, warnings)
     except InputError as error:
         if out is not None:
             raise
@@ -77,7 +91,7 @@ def check(study: Study, out: Path | None = None) -> str:
         "Warnings": warnings,
     }
     text = ["\n  ".join([name, *lines]) for name, lines in parts.items() if lines]
-    outcome = "calibrated" if has_job else "simulated; calibration needs data and priors"
+    outcome = "calibrated" if job else "simulated; calibration needs data and priors"
     advice = " Read the warnings first." if warnings else ""
     return "\n\n".join([*text, f"The study can be {outcome}.{advice}"])
 
@@ -134,25 +148,11 @@ def _measurements(study: Study) -> Measurements | None:
     return None
 
 
-def _job(study: Study) -> Job:
-    problem = study.problem()
-    with study.named_in_errors():
-        return Job(problem, Settings.of(problem, "emulated", 0), two_stage=False)
-
-
 def _balances(study: Study, data: Measurements | None) -> list[Balance]:
     balances = [*instrument_data.balances_of_tables(study)]
     if data:
         balances += instrument_data.balances_of_data(study, data)
     return [balance for balance in balances if np.isfinite(balance.mean).any()]
-
-
-def _doubts(study: Study, balances: list[Balance]) -> Iterator[str]:
-    yield from instrument_data.doubts(study)
-    for balance in balances:
-        yield from balance.faults()
-        if np.isnan(balance.applied).all():
-            yield "The grains' stresses are not checked: the applied stress is given nowhere."
 
 
 def _contents(study: Study, data: Measurements | None) -> Iterator[str]:
@@ -189,9 +189,8 @@ def _table(balance: Balance) -> Iterator[str]:
     if balance.name:
         yield f"{balance.name}:"
     yield line("time (s)", "grains", "applied", *(f"s{component}" for component in COMPONENTS))
-    for when, grains, *stresses in np.c_[
-        balance.time, balance.grains, balance.applied, balance.mean
-    ]:
+    rows = np.c_[balance.time, balance.grains, balance.applied, balance.mean]
+    for when, grains, *stresses in rows:
         yield line(f"{when:.4g}", int(grains), *("" if np.isnan(s) else round(s) for s in stresses))
 
 
@@ -201,7 +200,8 @@ def _cost(study: Study, job: Job | None, warnings: list[str]) -> Iterator[str]:
     memory = model.memory(values)
     cores = usable_cores()
     solves_in_memory = available_memory() // memory
-    yield f"A solve has {model.steps} steps, and takes {_size(memory)} besides Python's own memory."
+    size = f"{memory / GIB:.1f} GiB" if memory > GIB else f"{math.ceil(memory / 2**20)} MiB"
+    yield f"A solve has {model.steps} steps, and takes {size} besides Python's own memory."
     if job and solves_in_memory < cores:
         warnings.append(f"The free memory holds {solves_in_memory} solves at once: set --workers.")
     try:
@@ -245,16 +245,57 @@ def _voxels(model: FullField) -> int:
 
 def _duration(seconds: float) -> str:
     """To two significant digits, without an exponent."""
-
-    def rounded(value: float) -> float:
-        return float(f"{value:.2g}")
-
+    rounded = partial(np.format_float_positional, precision=2, fractional=False, trim="-")
     if seconds > 5400:
-        return f"{rounded(seconds / 3600):g} h"
-    if seconds > 90:
-        return f"{rounded(seconds / 60):g} min"
-    return f"{rounded(seconds):g} s"
+        return f"{rounded(seconds / 3600)} h"
+    return f"{rounded(seconds / 60)} min" if seconds > 90 else f"{rounded(seconds)} s"
 
 
-def _size(count: int) -> str:
-    return f"{count / GIB:.1f} GiB" if count > GIB else f"{math.ceil(count / 2**20)} MiB"
+def _write(
+    folder: Path, study: Study, data: Measurements | None, warnings: list[str]
+) -> Iterator[str]:
+    """Write the plots, the data to fit and the warnings, and yield their paths."""
+    for name, figure in check_figures(study).items():
+        path = folder / f"{name}.png"
+        files.write_atomically(path, partial(figure.savefig, dpi=110))
+        yield str(path)
+    table = folder / "data.csv"
+    record = folder / "check.json"
+    digest = None
+    if table.exists() and not _is_ours(table, record, study):
+        warnings.append(f"{table} is your own, so the data to fit are not written; give --out.")
+    elif not data:
+        with files.explaining_write_errors(table):
+            table.unlink(missing_ok=True)
+    else:
+        files.write_atomically(table, partial(write_table, _as_data_file(study, data)))
+        digest = files.digest_of(table)
+        yield str(table)
+    text = json.dumps({"warnings": warnings, "data_sha256": digest}, indent=1)
+    files.write_text(record, text + "\n")
+    yield str(record)
+
+
+def _is_ours(table: Path, record: Path, study: Study) -> bool:
+    """Whether an earlier check wrote the table, and nobody has changed or used it since."""
+    if not study.reads(table):
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            return json.loads(record.read_text("utf-8"))["data_sha256"] == files.digest_of(table)
+    return False
+
+
+def _as_data_file(study: Study, data: Measurements) -> pd.DataFrame:
+    """The form of [data]. Grains' elastic strains, which that lacks, get columns e11 to e12."""
+    rows = labels_of(study, data).assign(value=data.value)
+    rows.loc[data.source == "strain", "quantity"] = "strain"
+    keys = ["experiment", "time", "grain"]
+    rows["repeat"] = rows.groupby([*keys, "quantity"]).cumcount()  # as from [data] and [curve] both
+    keys.append("repeat")
+    applied = rows.groupby(keys, sort=False)["strain"].first()
+    table = rows.pivot(index=keys, columns="quantity", values="value").reindex(applied.index)
+    if "strain" not in table:
+        table["strain"] = applied
+    names = ["time", "strain", "grain", *QUANTITIES]
+    if rows["experiment"].any():
+        names.insert(0, "experiment")
+    return table.reset_index().filter(names)

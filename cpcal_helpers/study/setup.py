@@ -3,11 +3,10 @@
 import logging
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -58,6 +57,7 @@ class Setup:
         inherited = {"microstructure": None} if parent else {}
         with self.named_in_errors():
             self.settings = validated(StudySection, inherited | sections)
+            self.is_finite = self.settings.solver.kinematics == "finite"
             crystals, self.parameters = materials.read_crystals(self.settings.crystal)
             buffer = self.settings.buffer
             if buffer is not None:
@@ -68,6 +68,7 @@ class Setup:
             for crystal in crystals:
                 if not isinstance(crystal.hardening, str):
                     crystal.check_law(self.typical_values)
+            self._tests: list[Any] = self.settings.experiment or [self.settings]
             self._is_generated: bool = parent._is_generated if parent else self._has_random_cell()
             self.experiments = tuple(self._experiments(crystals))
             self._require_small_strain()
@@ -77,29 +78,17 @@ class Setup:
             gap = tuple(2 * n for n in buffer.voxels) if buffer else (0, 0, 0)
             self.source: CellSource = self._cell_source(parent, crystals)
             self.files += self.source.files
+            self.has_matched_cell = self.source.textures is not None
+            self.texture = self.source.measured[2] if self.source.measured else None
             self.cell = Cell(self.source.grain_map, gap)
             self.crystals = materials.by_phase(crystals, self.cell.microstructure)
+            self.symmetries = {n: LATTICES[c.lattice].symmetry for n, c in self.crystals.items()}
             self.specs: dict[int, PhaseSpec] = {**self.crystals}
             if buffer is not None:
                 self.specs[BUFFER] = BufferSpec()
-            self.selected_grains = self._selected_grains()
-
-    @property
-    def is_finite(self) -> bool:
-        return self.settings.solver.kinematics == "finite"
-
-    @property
-    def has_matched_cell(self) -> bool:
-        return self.source.textures is not None
-
-    @property
-    def texture(self) -> Texture | None:
-        return self.source.measured[2] if self.source.measured else None
-
-    @property
-    def symmetries(self) -> dict[int, str]:
-        """The crystal symmetry of each phase: "cubic" or "hexagonal"."""
-        return {phase: LATTICES[spec.lattice].symmetry for phase, spec in self.crystals.items()}
+            self.selected_grains = self.cell.microstructure.grain_ids
+            if selection := self.settings.selection:
+                self.selected_grains = select_grains(self.cell.microstructure, **dict(selection))
 
     @property
     def priors(self) -> dict[str, Prior]:
@@ -114,14 +103,19 @@ class Setup:
     @property
     def typical_values(self) -> dict[str, float]:
         """Every material parameter: as stated, or else its prior's median."""
-        fixed = self.fixed
-        priors = self.priors
-        return {n: fixed[n] if n in fixed else priors[n].median for n in self.material_names}
+        stated = {name: self.parameters[name].stated for name in self.material_names}
+        return {name: v.median if isinstance(v, Prior) else v for name, v in stated.items()}
 
     def values(self, given: Mapping[str, float]) -> dict[str, float]:
         """Every material parameter: as given, or else as stated, or else its prior's median."""
         with self.named_in_errors():
-            values = self.fixed | {name: self._checked(name, v) for name, v in given.items()}
+            values = self.fixed
+            for name, value in given.items():
+                if name not in self.parameters:
+                    hint = suggestion(name, self.parameters)
+                    raise InputError(f"there is no parameter '{name}'; {hint}")
+                with errors_at(name, ValueError):
+                    values[name] = number(value, self.parameters[name].domain)
             medians = {n: self.priors[n].median for n in self.material_names if n not in values}
             values |= medians
             for spec in self.specs.values():
@@ -188,27 +182,18 @@ class Setup:
         from cpcal_helpers.crystal.materials.cell_grains import CellGrains
         from cpcal_helpers.laboratory.measurements.rotations import rotation_vectors
 
-        by_phase = self.symmetries
         phases = CellGrains(self.cell.microstructure).phase[grain_index]
-        symmetry = [by_phase[phase] for phase in phases]
+        symmetry = [self.symmetries[phase] for phase in phases]
         return rotation_vectors(self.initial_orientations[grain_index], orientations, symmetry)
 
     def reads(self, path: Path) -> bool:
         """Whether a file is one of the study's inputs, under any name."""
         return path.exists() and any(file.exists() and file.samefile(path) for file in self.files)
 
-    def with_experiments(self, experiments: tuple[Experiment, ...]) -> Self:
-        """The same cell and materials under other loads."""
-        other = copy(self)
-        other.experiments = experiments
-        return other
-
     def textures_of_cell_error(self) -> Textures | None:
         """The texture that each phase samples, or None if the cell's sampling error is left out."""
         is_counted = self.settings.noise.cell_error
-        if is_counted is None:
-            is_counted = self.has_matched_cell
-        if not is_counted:
+        if not (self.has_matched_cell if is_counted is None else is_counted):
             return None
         return self.source.textures or {
             phase: (symmetry, Texture.of_cell(self.cell.microstructure, phase))
@@ -231,12 +216,6 @@ class Setup:
             if name in self.parameters:
                 raise InputError(f"{where}.{name}: the hardening law has that name too; rename it")
             self.parameters[name] = parameter
-
-    def _checked(self, name: str, value: float) -> float:
-        if name not in self.parameters:
-            raise InputError(f"there is no parameter '{name}'; {suggestion(name, self.parameters)}")
-        with errors_at(name, ValueError):
-            return number(value, self.parameters[name].domain)
 
     def _require_small_strain(self) -> None:
         if self.is_finite:
@@ -294,9 +273,7 @@ class Setup:
         families = dict.fromkeys(family for record in records for family in record.families)
         self.families = {family.name: family for family in families}
         if len(self.families) < len(families):
-            raise InputError(
-                "lattice_strains: expected one half_angle for a reflection's direction"
-            )
+            raise InputError("lattice_strains: expected one half_angle for each grain family")
         errors = np.concatenate([[], *(record.rows.get("error", []) for record in records)])
         is_stated = len(errors) > 0 and (errors > 0).all()
         if records and not is_stated and "sigma_lattice" not in self.parameters:
@@ -308,17 +285,6 @@ class Setup:
             noise = materials.Parameter(_LATTICE_NOISE, NOISE_KEYS["sigma_lattice"])
             self.parameters["sigma_lattice"] = noise
 
-    def _selected_grains(self) -> Integers:
-        selection = self.settings.selection
-        if selection is None:
-            return self.cell.microstructure.grain_ids
-        return select_grains(self.cell.microstructure, **dict(selection))
-
-    @property
-    def _tests(self) -> list[Any]:
-        """The sections that hold `loading` and the instruments."""
-        return [*self.settings.experiment] if self.settings.experiment else [self.settings]
-
     def _experiments(self, crystals: list[CrystalSpec]) -> Iterator[Experiment]:
         shared_data = self._data(self.settings.data, "data")
         for n, test in enumerate(self._tests, start=1):
@@ -329,31 +295,26 @@ class Setup:
                 where = f"experiment[{n}]."
                 if test.data is not None:
                     data = self._data(test.data, where + "data")
-            if has_instruments(dict(test)):
-                yield replace(self._instrumented(name, test, where, crystals), data=data)
-            else:
+            if not has_instruments(dict(test)):
                 yield Experiment.of(name, test.loading, data)
+                continue
+            from cpcal_helpers.study.observations.instruments import Context, instrumented
 
-    def _instrumented(
-        self, name: str, test: Any, where: str, crystals: list[CrystalSpec]
-    ) -> Experiment:
-        from cpcal_helpers.study.observations.instruments import Context, instrumented
-
-        context = Context(
-            folder=self._folder,
-            crystals=crystals,
-            values=self.typical_values,
-            is_finite=self.is_finite,
-            is_isotropic=self._is_generated and self.settings.buffer is None,
-        )
-        experiment = instrumented(name, test, where, context)
-        if experiment.curve:
-            self.files.append(experiment.curve.record.path)
-        if experiment.grains:
-            self.files += experiment.grains.section.files(self._folder)
-        if experiment.lattice:
-            self.files += experiment.lattice.files
-        return experiment
+            context = Context(
+                folder=self._folder,
+                crystals=crystals,
+                values=self.typical_values,
+                is_finite=self.is_finite,
+                is_isotropic=self._is_generated and self.settings.buffer is None,
+            )
+            experiment = instrumented(name, test, where, context)
+            if experiment.curve:
+                self.files.append(experiment.curve.record.path)
+            if experiment.grains:
+                self.files += experiment.grains.section.files(self._folder)
+            if experiment.lattice:
+                self.files += experiment.lattice.files
+            yield replace(experiment, data=data)
 
     def _data(self, stated: Any, where: str) -> Any:
         if stated is None or hasattr(stated, "to_csv"):

@@ -91,9 +91,7 @@ class Simulation:
         sizes = {"sigma": sigma, "sigma_grain": sigma_grain, "sigma_rotation": sigma_rotation}
         for name, value in sizes.items():
             if value is not None and not 0 <= value < math.inf:
-                raise InputError(
-                    f"{name}: expected a standard deviation of 0 or more, got {value!r}"
-                )
+                raise InputError(f"{name}: expected a standard deviation of 0 or more, got {value}")
         rng = np.random.default_rng(seed)
         angles = self.grain_orientation
         if angles is not None and sigma_rotation:
@@ -102,20 +100,21 @@ class Simulation:
             vectors = np.random.default_rng([seed, 1]).normal(0, sigma_rotation, angles.shape)
             orientations = from_bunge(angles.reshape(-1, 3), "degrees").reshape(*angles.shape, 3)
             angles = as_bunge(from_rotation_vector(vectors) @ orientations)
-        if sigma_grain is None:
-            sigma_grain = sigma
         return replace(
             self,
             grain_orientation=angles,
             mean_stress=rng.normal(self.mean_stress, sigma),
-            grain_stress=rng.normal(self.grain_stress, sigma_grain),
+            grain_stress=rng.normal(
+                self.grain_stress, sigma if sigma_grain is None else sigma_grain
+            ),
         )
 
     def to_frame(self) -> "pd.DataFrame":
         """The rows that `to_csv` writes. Any subset of them is valid data for a study."""
         import pandas as pd
 
-        return pd.DataFrame(self._rows(), columns=self._columns)
+        columns, *rows = self._rows(decimals=9)
+        return pd.DataFrame(rows, columns=columns)
 
     def to_csv(self, path: str | PathLike[str]) -> None:
         """Write time, strain, grain and the six stresses: the mean's row, then each grain's."""
@@ -123,36 +122,25 @@ class Simulation:
         def write(draft: Path) -> None:
             with draft.open("w", newline="", encoding="utf-8") as file:
                 writer = csv.writer(file, lineterminator="\n")
-                writer.writerow(self._columns)
                 for row in self._rows(decimals=4):
                     writer.writerow("" if value != value else value for value in row)  # NaN
 
         write_atomically(Path(path), write)
 
-    @property
-    def _columns(self) -> list[str]:
+    def _rows(self, decimals: int) -> Iterator[list[Any]]:
+        """The names of the columns, and then the rows."""
         columns = ["time", "strain", "grain", *(f"s{component}" for component in COMPONENTS)]
-        if self.grain_orientation is not None:
-            columns += ["phi1", "Phi", "phi2"]
-        if self.experiment[0]:
-            columns.append("experiment")
-        return columns
-
-    def _rows(self, decimals: int = 9) -> Iterator[list[Any]]:
         grains = ["mean", *map(str, self.grain_ids)]
-        stresses = np.concatenate([self.mean_stress[:, None], self.grain_stress], axis=1)
-        if self.grain_orientation is not None:
-            angles = np.pad(
-                self.grain_orientation, [(0, 0), (1, 0), (0, 0)], constant_values=np.nan
-            )
-            stresses = np.concatenate([stresses, angles], axis=2)
-        stresses = stresses.round(decimals) + 0.0  # no negative zeros
-        for name, time, strain, rows in zip(
-            self.experiment, self.time, self.strain, stresses.tolist(), strict=True
-        ):
+        values = np.concatenate([self.mean_stress[:, None], self.grain_stress], axis=1)
+        if (angles := self.grain_orientation) is not None:
+            columns += ["phi1", "Phi", "phi2"]
+            values = np.concatenate([values, np.insert(angles, 0, np.nan, axis=1)], axis=2)
+        yield [*columns, "experiment"] if self.experiment[0] else columns
+        values = values.round(decimals) + 0.0  # no negative zeros
+        for step, name in enumerate(self.experiment):
             label = [str(name)] if name else []
-            for grain, stress in zip(grains, rows, strict=True):
-                yield [float(time), float(strain), grain, *stress, *label]
+            for grain, row in zip(grains, values[step].tolist(), strict=True):
+                yield [float(self.time[step]), float(self.strain[step]), grain, *row, *label]
 
 
 def simulate(
@@ -190,10 +178,8 @@ def simulate(
     model = study.full_field([used], tolerance=Numerics().tolerance).frozen()
     times = np.concatenate([experiment.times for experiment in study.experiments])
     if fields:
-        field_bytes = _FIELD_BYTES * len(times) * math.prod(study.cell.microstructure.shape)
-        require_memory(
-            model.memory(used) + field_bytes, f"keeping the voxel fields at {len(times)} times"
-        )
+        kept = _FIELD_BYTES * len(times) * math.prod(study.cell.microstructure.shape)
+        require_memory(model.memory(used) + kept, f"keeping the voxel fields at {len(times)} times")
 
     with progress_bar("Solving", total=model.steps, unit="step", shown=progress) as bar:
         solutions = model.solutions(used, threads=threads, fields=fields, on_step=bar.update)

@@ -12,7 +12,7 @@ from cpcal_helpers.reproduction.cases import Cases
 from cpcal_helpers.reproduction.export import export
 from cpcal_helpers.reproduction.presets import LAPTOP, PRESETS, SMOKE
 from cpcal_helpers.reproduction.run import execute
-from cpcal_helpers.study.figures.inverse_pole_figure import direction_colours
+from cpcal_helpers.study.figures.texture import direction_colours
 
 ROOT = Path(__file__).parents[2]
 USUAL = {"preset": "smoke", "seed": 0, "workers": 1, "cluster": None}

@@ -101,7 +101,7 @@ FILE, PRIOR, STRAIN = 'file = "grains.txt"', "uniform = [300, 700]", "strain = [
         ("m = 10", "m = 10\ninteraction = [[1]]", "crystal.interaction: expected 12 rows of 12"),
         ("m = 10", "m = 10\nbackstress_D = 9", "crystal.backstress_C: missing"),
         ("m = 10", 'm = 10\nslip = ["basal"]', "crystal.slip: 'basal' is not known"),
-        ("m = 10", "m = { 111 = 0 }", "crystal.m: for 111, expected a stress exponent"),
+        ("m = 10", "m = { 111 = 0 }", "crystal.m: for 111: expected a stress exponent"),
         ("m = 10", "m = 10\nphase = 2", "crystal: the microstructure has the phases 1; expected"),
         (PRIOR, "uniform = [300, 300]", "crystal.g0: the prior is empty; expected low < high"),
         (PRIOR, "uniform = [700, 300]", "crystal.g0: the prior is reversed"),

@@ -25,7 +25,7 @@ class Plate(NamedTuple):
     draw: Callable[[], Figure]
 
 
-class Part(NamedTuple):
+class PageSection(NamedTuple):
     title: str
     text: str
     table: pd.DataFrame | None = None
@@ -38,7 +38,7 @@ class Page(NamedTuple):
     title: str
     lead: list[str]
     warnings: list[str]
-    parts: Iterable[Part]
+    parts: Iterable[PageSection]
 
     def write(self, path: Path) -> None:
         with any_letters():

@@ -1,6 +1,7 @@
 """`compare`: which of several calibrated models the data favour."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from os import PathLike
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from cpcal_helpers.common.errors import InputError
 from cpcal_helpers.method.calibration.calibrate import Folder
 from cpcal_helpers.method.calibration.posterior import Posterior
 from cpcal_helpers.method.diagnostics.findings import listed
-from cpcal_helpers.method.report.page import Page, Part
+from cpcal_helpers.method.report.page import Page, PageSection
 from cpcal_helpers.method.runs.folder import RunFolder
 from cpcal_helpers.study.analysis import folder
 from cpcal_helpers.study.diagnostics.rows import by_observation
@@ -51,16 +52,12 @@ def compare(
     """
     folder.require_no_calibration(out)
     named = _named(results)
-    table = pd.DataFrame(
-        [(name, *_evidence(posterior)) for name, posterior in named.items()],
-        columns=["result", "log_evidence", "error"],
-    )
+    rows = [(name, *_evidence(posterior)) for name, posterior in named.items()]
+    table = pd.DataFrame(rows, columns=["result", "log_evidence", "error"])
     table["probability"] = softmax(table["log_evidence"])
     page = _page(named, table)
-    folder.tell(page)
-    if out:
-        with RunFolder(Path(out)) as run_folder:
-            folder.publish(run_folder, "comparison", {"comparison": table}, page)
+    with RunFolder(Path(out)) if out else nullcontext() as run_folder:
+        folder.publish(run_folder, "comparison", {"comparison": table}, page)
     return table
 
 
@@ -111,10 +108,8 @@ def _evidence(posterior: Posterior) -> tuple[float, float]:
     variance = max(between, within) / len(logs)
     validation = posterior.run.get("fresh_runs")
     if validation and validation["solved"]:
-        solved = np.array(validation["solved"])
-        emulated = np.array(validation["emulated"])
-        weights = softmax(np.minimum(solved, 0))
-        variance += weights @ (emulated - solved) ** 2
+        weights = softmax(np.minimum(validation["solved"], 0))
+        variance += weights @ np.subtract(validation["emulated"], validation["solved"]) ** 2
     return float(logsumexp(logs) - np.log(len(logs))), float(np.sqrt(variance))
 
 
@@ -131,32 +126,26 @@ def _page(named: Mapping[str, Posterior], table: pd.DataFrame) -> Page:
         f"`{second.result}` is {log_bayes_factor:.2f} ± {error:.2f}. {conclusion}.",
         " ".join(_on_priors(named, best.result, second.result, log_bayes_factor)),
     ]
-    errors = {
-        name: {
-            key: rows["residual"].pow(2).mean() ** 0.5
-            for key, rows in by_observation(posterior.fit).items()
-        }
-        for name, posterior in named.items()
-    }
+    errors = {}
+    warnings = []
+    for name, posterior in named.items():
+        fits = by_observation(posterior.fit)
+        errors[name] = {key: rows["residual"].pow(2).mean() ** 0.5 for key, rows in fits.items()}
+        warnings += folder.doubts_of(posterior, f"`{name}`")
     parts = [
-        Part(
+        PageSection(
             "The evidence",
             "The probabilities take the models to be equally likely beforehand, and one of them to "
             "be right. The error is the sampler's and the emulator's, and not that of a surrogate.",
             table=table,
         ),
-        Part(
+        PageSection(
             "The fits",
             "The table has the root mean square of the residuals. A model with more parameters "
             "nearly always fits better; the evidence penalises it for them.",
             table=pd.DataFrame(errors).T.rename_axis("result").reset_index(),
             figure=side_by_side({name: posterior.fit for name, posterior in named.items()}),
         ),
-    ]
-    warnings = [
-        text
-        for name, posterior in named.items()
-        for text in folder.doubts_of(posterior, f"`{name}`")
     ]
     return Page("Comparison of models", lines, warnings, parts)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
@@ -16,18 +17,16 @@ from cpcal_helpers.common.errors import ConvergenceError, InputError
 from cpcal_helpers.method.calibration.calibrate import Folder, running
 from cpcal_helpers.method.calibration.job import as_problem
 from cpcal_helpers.method.calibration.options import require_seed
-from cpcal_helpers.method.inference.belief import Belief
+from cpcal_helpers.method.diagnostics.findings import listed
 from cpcal_helpers.method.inference.forward import Forward
 from cpcal_helpers.method.inference.model_error import has_model_errors, model_errors
 from cpcal_helpers.method.inference.problem import Problem
-from cpcal_helpers.method.inference.survey import survey
-from cpcal_helpers.method.inference.target import Target
+from cpcal_helpers.method.report.page import Page, PageSection
 from cpcal_helpers.method.runs.runner import Runner
-from cpcal_helpers.study.analysis import folder
-from cpcal_helpers.study.analysis.design_page import by_step, design_page
-from cpcal_helpers.study.analysis.information import Candidates, bits, sensitivities_of
-from cpcal_helpers.study.analysis.load_paths import Tests, stated_path, usual_paths
-from cpcal_helpers.study.observations.planned import planned_problem
+from cpcal_helpers.study.analysis import folder, information, planned
+from cpcal_helpers.study.analysis.information import Belief, Candidates, bits, sensitivities_of
+from cpcal_helpers.study.analysis.survey import survey
+from cpcal_helpers.study.figures import predictions as figures
 from cpcal_helpers.study.study import Study
 
 GRAINS = 8
@@ -43,7 +42,10 @@ _MAX_SENSITIVITIES = 4_000_000
 _MIN_DRAWS = 12
 _MAX_DRAWS = 96
 _DRAWS_PER_PATH = 2
-_RANDOM_CHOICES = 24
+_UNIDENTIFIED = 0.5  # A combination that keeps this fraction of its standard deviation is reported.
+_MIN_WEIGHT = 0.3  # of a parameter in such a combination, for it to be named
+
+Choice = tuple[list[int], list[int]]  # grains and steps
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -110,97 +112,49 @@ def design(
     require_seed(seed)
     folder.require_no_calibration(out)
     earlier = None if posterior is None else folder.loaded(posterior)
-    tests = {str(name): stated_path(name, given) for name, given in (paths or {}).items()}
+    tests = {str(name): planned.stated_path(name, given) for name, given in (paths or {}).items()}
     with threadpool_limits(1), ExitStack() as stack:
         if isinstance(study, Study):
             with study.named_in_errors():
-                problem = planned_problem(study, quantities)
-            tests = dict(usual_paths(study.experiments)) | tests
+                problem = planned.planned_problem(study, quantities)
+            tests = dict(planned.usual_paths(study.experiments)) | tests
         elif tests or quantities is not None:
             raise InputError("paths and quantities are for a Study; a Problem has its observations")
         else:
             problem = as_problem(study)
-        belief = Belief.of(problem, earlier, seed)
-        labels = _Labels(problem)
-        sizes = labels.sizes(grains, steps)
-        runner, run_folders = stack.enter_context(
-            running(problem, workers, cluster, store or out, out, progress)
+        belief = Belief(problem, earlier, seed)
+        _, grain, step = information.labelled(problem)
+        sizes = (
+            _count("grains", grains, GRAINS, available=grain.max() + 1),
+            _count("steps", steps, STEPS, available=step.max() + 1),
         )
-        candidates, warnings = _candidates(problem, labels, belief, runner)
+        job = running(problem, workers, cluster, store or out, out, progress)
+        runner, run_folders = stack.enter_context(job)
+        candidates, warnings = _candidates(problem, belief, runner)
         chosen = candidates.best(*sizes)
         ranked = _ranked(study, tests, quantities, belief, sizes, runner, warnings)
         result = Design(
-            measurements=labels.table(*chosen),
+            measurements=candidates.table(*chosen),
             forecast=_forecast(candidates, belief, chosen, seed),
             gain=pd.DataFrame(_gain(candidates, chosen, seed)),
             paths=pd.DataFrame(ranked),
             warnings=(folder.doubts_of(earlier) if earlier else []) + warnings,
         )
-        page = design_page(result, belief, candidates.precision(*chosen), study)
-        folder.tell(page)
-        if out:
-            names = ("measurements", "forecast", "gain", "paths")
-            tables = {name: getattr(result, name) for name in names if len(getattr(result, name))}
-            folder.publish(run_folders[-1], "design", tables, page, seed=int(seed))
+        page = _page(result, belief, candidates.precision(*chosen), study)
+        names = ("measurements", "forecast", "gain", "paths")
+        tables = {name: getattr(result, name) for name in names if len(getattr(result, name))}
+        folder.publish(run_folders[-1] if out else None, "design", tables, page, seed=int(seed))
     return result
 
 
-class _Labels:
-    """Each datum's grain and step. Without such labels, each datum is a step of one grain."""
-
-    def __init__(self, problem: Problem) -> None:
-        table = problem.table.drop(columns="measured")
-        names = [observation.name for observation in problem.observations]
-        always_measured = np.array(problem.titles)[np.isin(names, list(problem.stage_one or ()))]
-        self._is_candidate = ~table["observation"].isin(always_measured).to_numpy()
-        if not self._is_candidate.any():
-            raise InputError("there is nothing to choose; expected data besides the curve")
-        rows = table[self._is_candidate]
-        has_grains = {"time", "grain"} <= {*rows} and rows[["time", "grain"]].notna().all(axis=None)
-        self._rows = rows.filter(["experiment", "time", "grain"]) if has_grains else rows
-        self.grain = np.full(len(table), -1)
-        self.step = np.full(len(table), -1)
-        if has_grains:
-            self.grain[self._is_candidate] = pd.factorize(rows["grain"])[0]
-            self.step[self._is_candidate] = by_step(self._rows).ngroup()
-        else:
-            self.grain[self._is_candidate] = 0
-            self.step[self._is_candidate] = np.arange(len(rows))
-
-    def sizes(self, grains: int | None, steps: int | None) -> tuple[int, int]:
-        def size(name: str, given: Any, default: int, available: int) -> int:
-            is_whole = isinstance(given, Integral) and not isinstance(given, bool)
-            if given is not None and not (is_whole and 1 <= given <= available):
-                raise InputError(f"{name}: expected 1 to {available}, as there are, got {given!r}")
-            return int(given or min(default, available))
-
-        return (
-            size("grains", grains, GRAINS, self.grain.max() + 1),
-            size("steps", steps, STEPS, self.step.max() + 1),
-        )
-
-    def table(self, grains: list[int], steps: list[int]) -> pd.DataFrame:
-        is_chosen = np.isin(self.grain, grains) & np.isin(self.step, steps)
-        rows = self._rows[is_chosen[self._is_candidate]]
-        if "experiment" in rows and not any(rows["experiment"]):
-            rows = rows.drop(columns="experiment")
-        return rows.drop_duplicates().reset_index(drop=True)
-
-    def candidates(
-        self, problem: Problem, target: Target, belief: Belief, sensitivities: Floats
-    ) -> Candidates:
-        return Candidates(
-            likelihood=target.likelihood,
-            sensitivities=sensitivities,
-            noise=belief.noise(problem, target),
-            grain=self.grain,
-            step=self.step,
-        )
+def _count(name: str, given: Any, default: int, available: int) -> int:
+    is_whole = isinstance(given, Integral) and not isinstance(given, bool)
+    if given is not None and not (is_whole and 1 <= given <= available):
+        raise InputError(f"{name}: expected 1 to {available}, as there are, got {given!r}")
+    return int(given or min(default, available))
 
 
-def _candidates(
-    problem: Problem, labels: _Labels, belief: Belief, runner: Runner
-) -> tuple[Candidates, list[str]]:
+def _candidates(problem: Problem, belief: Belief, runner: Runner) -> tuple[Candidates, list[str]]:
     """The candidates, with sensitivities from an emulator over the prior, and warnings."""
     target = problem.target()
     inputs = max(len(belief.axes), 2)
@@ -219,54 +173,38 @@ def _candidates(
         for name, prior in problem.marginals.items()
         if name not in belief.space.names and name not in calibrated
     ]
-    return labels.candidates(problem, target, belief, sensitivities), warnings
+    return Candidates(problem, target, belief, sensitivities), warnings
 
 
-def _random(candidates: Candidates, grains: int, steps: int, seed: int) -> list[Floats]:
-    """The precisions after random choices. With one seed, a larger choice contains a smaller."""
-    rng = np.random.default_rng(seed)
-
-    def draw(among: list[int], size: int) -> list[int]:
-        return list(rng.permutation(among)[:size])
-
-    return [
-        candidates.precision(draw(candidates.grains, grains), draw(candidates.steps, steps))
-        for _ in range(_RANDOM_CHOICES)
-    ]
-
-
-def _forecast(
-    candidates: Candidates, belief: Belief, chosen: tuple[list[int], list[int]], seed: int
-) -> pd.DataFrame:
+def _forecast(candidates: Candidates, belief: Belief, chosen: Choice, seed: int) -> pd.DataFrame:
     cases = {
-        "curve": [candidates.precision([], [])],
-        "random": _random(candidates, len(chosen[0]), len(chosen[1]), seed),
+        "curve": [candidates.base_precision],
+        "random": candidates.at_random(len(chosen[0]), len(chosen[1]), seed),
         "chosen": [candidates.precision(*chosen)],
         "everything": [candidates.precision(candidates.grains, candidates.steps)],
     }
     scores = belief.scores[: len(candidates.sensitivities)]
-    table = pd.DataFrame({"parameter": belief.space.names, "before": belief.spread})
+    before = np.std(list(belief.space.values(belief.scores).values()), axis=1)
+    table = pd.DataFrame({"parameter": belief.space.names, "before": before})
     for name, precisions in cases.items():
         deviations = [belief.deviations(precision, scores) for precision in precisions]
         table[name] = np.median(deviations, axis=(0, 1))
     return table.assign(identified=table["chosen"] < IDENTIFIED * table["before"])
 
 
-def _gain(
-    candidates: Candidates, chosen: tuple[list[int], list[int]], seed: int
-) -> Iterator[dict[str, Any]]:
+def _gain(candidates: Candidates, chosen: Choice, seed: int) -> Iterator[dict[str, Any]]:
     """The information against the number of grains at the chosen steps, and vice versa."""
     grains, steps = chosen
     max_grains = min(max(4 * len(grains), 32), len(candidates.grains))
     max_steps = min(max(2 * len(steps), 8), len(candidates.steps))
     orders = {
-        "grains": candidates.greedy_grains(max_grains, steps),
-        "steps": candidates.greedy_steps(max_steps, grains),
+        "grains": candidates.greedy_grains(max_grains, steps, sweeps=0),
+        "steps": candidates.greedy_steps(max_steps, grains, sweeps=0),
     }
     for varied, order in orders.items():
         for count in np.unique(np.geomspace(1, len(order), 120).round().astype(int)):
             choice = (order[:count], steps) if varied == "grains" else (grains, order[:count])
-            random = _random(candidates, len(choice[0]), len(choice[1]), seed)
+            random = candidates.at_random(len(choice[0]), len(choice[1]), seed)
             yield {
                 "varied": varied,
                 "count": count,
@@ -277,7 +215,7 @@ def _gain(
 
 def _ranked(
     study: Any,
-    paths: Mapping[str, Tests],
+    paths: Mapping[str, planned.Tests],
     quantities: Sequence[str] | None,
     belief: Belief,
     sizes: tuple[int, int],
@@ -289,11 +227,11 @@ def _ranked(
     scores = belief.central(_DRAWS_PER_PATH)
     near = list(pd.DataFrame(belief.space.values(scores)).to_dict("records"))
     for name, tests in paths.items():
+        variant = copy(study)
+        variant.experiments = tests
         try:
-            problem = planned_problem(study.with_experiments(tests), quantities, near)
-            cheapest = (
-                problem.model.low_fidelity[0] if problem.model.low_fidelity else problem.model
-            )
+            problem = planned.planned_problem(variant, quantities, near)
+            cheapest = [*problem.model.low_fidelity, problem.model][0]
             forward = partial(Forward(problem, cheapest, runner), label="Load paths")
             sensitivities = sensitivities_of(forward, scores, belief.axes)
             if np.isnan(sensitivities).any():
@@ -301,17 +239,77 @@ def _ranked(
         except ConvergenceError as error:
             warnings.append(f'The path "{name}" is not ranked: {error}.')
             continue
-        candidates = _Labels(problem).candidates(problem, problem.target(), belief, sensitivities)
+        candidates = Candidates(problem, problem.target(), belief, sensitivities)
         chosen = candidates.best(sizes[0], min(sizes[1], len(candidates.steps)), starts=1)
         precision = candidates.precision(*chosen)
         deviations = np.exp(np.log(belief.deviations(precision, scores)).mean(axis=0))
-        rows.append(
-            {
-                "path": name,
-                "duration": sum(test.times[-1] for test in tests),
-                "curve": float(bits(candidates.precision([], []))),
-                "chosen": float(bits(precision)),
-                **{f"sd {key}": sd for key, sd in zip(belief.space.names, deviations, strict=True)},
-            }
-        )
+        row = {
+            "path": name,
+            "duration": sum(test.times[-1] for test in tests),
+            "curve": float(bits(candidates.base_precision)),
+            "chosen": float(bits(precision)),
+        }
+        rows.append(row | {f"sd {key}": deviations[n] for n, key in enumerate(belief.space.names)})
     return sorted(rows, key=lambda row: -row["chosen"])
+
+
+def _page(design: Design, belief: Belief, precision: Floats, study: Any) -> Page:
+    """`precision` is that of the design's choice."""
+    count = len(design.measurements)
+    lead = [f"The {count} chosen measurements bring the information to {bits(precision):.1f} bits."]
+    if unknown := list(design.forecast["parameter"][~design.forecast["identified"]]):
+        lead.append(f"They will not identify {listed(unknown)}, for which the forecast is rough.")
+    if len(design.paths):
+        lead.append(f'The best load path is "{design.paths["path"][0]}".')
+    parts = _parts(design, " ".join(_combinations(belief, precision)), study)
+    return Page("Design of a measurement", lead, design.warnings, parts)
+
+
+def _parts(design: Design, unidentified: str, study: Any) -> Iterator[PageSection]:
+    rows = design.measurements
+    yield PageSection(
+        "The forecast",
+        "Each parameter's posterior standard deviation, as a median over the present uncertainty. "
+        "The curve is measured in every case. The random choice is as large as the chosen one.",
+        table=design.forecast,
+    )
+    otherwise = "Every combination of the parameters narrows to less than half."
+    yield PageSection("What stays unknown", unidentified or otherwise)
+    if "grain" in rows and "time" in rows:
+        grains = information.by_step(rows)["grain"].agg(lambda ids: ", ".join(map(str, ids)))
+        rows = grains.reset_index(name="grains")
+    grain_map = None
+    if isinstance(study, Study) and not study.families:
+        grain_map = figures.chosen_grains(study, design.measurements)
+    yield PageSection("What to measure", "Times are in seconds.", table=rows, figure=grain_map)
+    yield PageSection(
+        "What more would gain",
+        "One more bit halves the posterior's volume, as halving one parameter's interval would.",
+        figure=figures.information_gain(design.gain),
+    )
+    if len(design.paths):
+        yield PageSection(
+            "Load paths",
+            "The expected information gain in bits: of the curve, and with the best grains and "
+            "steps for that path. Compare these figures with each other only: they come from two "
+            "draws, on the coarsest grid, without the cell's sampling error. Durations are in "
+            "seconds.",
+            table=design.paths,
+        )
+
+
+def _combinations(belief: Belief, precision: Floats) -> Iterator[str]:
+    """The poorly identified directions: the longest principal axes of the mean covariance."""
+    variances, vectors = np.linalg.eigh(np.linalg.inv(precision).mean(axis=0))
+    for variance, vector in zip(variances[::-1], vectors.T[::-1], strict=True):
+        if variance < _UNIDENTIFIED**2:
+            return
+        weights = vector @ belief.axes / belief.scores.std(axis=0)
+        weights /= weights[np.abs(weights).argmax()]
+        pairs = list(zip(belief.space.names, weights, strict=True))
+        higher = [name for name, weight in pairs if weight > _MIN_WEIGHT]
+        lower = [name for name, weight in pairs if weight < -_MIN_WEIGHT]
+        change = f"A higher {listed(higher)}"
+        if lower:
+            change += f" with a lower {listed(lower)}"
+        yield f"{change} will hardly show: that direction keeps {variance**0.5:.0%} of its spread."

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping
 from functools import partial
+from itertools import product
 from numbers import Integral
 from pathlib import Path
 
@@ -10,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from cpcal_helpers.common.errors import InputError, one_of
+from cpcal_helpers.common.files import Writer
 from cpcal_helpers.method.calibration.calibrate import Folder
 from cpcal_helpers.method.calibration.posterior import write_table
 from cpcal_helpers.method.runs.content import fingerprint
 from cpcal_helpers.method.runs.folder import RunFolder
 from cpcal_helpers.study.analysis import folder, to_damask, to_evpfft
-from cpcal_helpers.study.analysis.exported import Exported
 from cpcal_helpers.study.simulation import simulate
 from cpcal_helpers.study.study import Study
 
@@ -61,9 +62,19 @@ def export(
     with study.named_in_errors():
         _require_law(study, target.NAME, target.LAW)
         sets, warnings = _parameter_sets(study, posterior, draws)
+        for spec, values in product(study.crystals.values(), sets.values()):
+            if any(spec.value(values, "backstress_C", family) for family in spec.families):
+                raise InputError(f"crystal.backstress_C: {target.NAME}'s law has no backstress")
+        is_like_target = to == "evpfft" and study.settings.solver.nyquist == "stress"
+        if any(n % 2 == 0 for n in study.cell.shape) and not is_like_target:
+            warnings.append(
+                f"The grid has an even length, on which {target.NAME} may treat the highest "
+                "frequency otherwise. A small cell can then differ by percents; on an odd grid "
+                "they agree."
+            )
         expected = simulate(study, sets[""])
-        exported = Exported(study, sets, expected, warnings)
-        writers = dict(target.files(exported))
+        files = dict(target.files(study, sets, expected, warnings))
+    writers = {name: _writer(content) for name, content in files.items()}
     table = pd.DataFrame(sets.values()).set_axis([name[1:] or "centre" for name in sets])
     writers["parameters.csv"] = partial(write_table, table.reset_index(names="set"))
     writers["expected.csv"] = expected.to_csv
@@ -73,8 +84,14 @@ def export(
         kept.publish(fingerprint(to, table.to_numpy(), expected.mean_stress), writers)
     for warning in warnings:
         log.warning(f"Warning: {warning}")
-    log.info(f"In {out}, run:  {target.command(exported)}")
+    log.info(f"In {out}, run:  {target.COMMAND.format(study.experiments[0].suffix)}")
     return [Path(out, name) for name in writers]
+
+
+def _writer(content: list[str] | Writer) -> Writer:
+    if callable(content):
+        return content
+    return lambda path: path.write_bytes("".join(f"{line}\n" for line in content).encode())
 
 
 def _require_law(study: Study, solver: str, law: str) -> None:
@@ -95,14 +112,11 @@ def _parameter_sets(
     if result is None:
         return {"": study.values({})}, []
     posterior = folder.loaded(result)
-    draws, warnings = folder.draws_for(study, posterior)
+    draws, _, warnings = folder.draws_for(study, posterior)
     if count > len(draws):
         raise InputError(f"draws: expected at most the posterior's {len(draws)}")
     centre = np.square(draws.rank(pct=True) - 0.5).sum(axis=1).idxmin()
-    rows = {"": draws.loc[centre]}
-    rows |= {
-        f"-{n + 1:03}": row
-        for n, (_, row) in enumerate(draws.sample(count, random_state=0).iterrows())
-    }
-    sets = {name: study.values(row.to_dict()) for name, row in rows.items()}
+    sets = {"": study.values(draws.loc[centre].to_dict())}
+    for n, row in enumerate(draws.sample(count, random_state=0).to_dict("records"), 1):
+        sets[f"-{n:03}"] = study.values(row)
     return sets, folder.doubts_of(posterior) + warnings

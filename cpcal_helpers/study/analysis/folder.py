@@ -44,8 +44,10 @@ def doubts_of(posterior: Posterior, name: str = "The posterior") -> list[str]:
     return [f"{name} {text}." for text, holds in doubts.items() if holds]
 
 
-def draws_for(given: Problem | Study, posterior: Posterior) -> tuple[pd.DataFrame, list[str]]:
-    """Of a model's parameters, with a warning for each way in which it is not the calibrated one.
+def draws_for(
+    given: Problem | Study, posterior: Posterior
+) -> tuple[pd.DataFrame, dict[str, float], list[str]]:
+    """A model's drawn and stated parameters, and warnings where it is not the calibrated model.
 
     A draw counts even where a number is stated.
     """
@@ -71,10 +73,17 @@ def draws_for(given: Problem | Study, posterior: Posterior) -> tuple[pd.DataFram
         raise InputError("posterior: expected draws of a parameter of the model")
     stated = {name: fixed[name] for name in names if name in fixed}
     warnings = [*_other_crystals(crystals, posterior.run)]
-    warnings += _changes(stated, drawn, posterior.run["fixed"])
+    for name, value in stated.items():
+        then = posterior.run["fixed"].get(name)
+        if name in drawn:
+            warnings.append(f"`{name}` comes from the posterior, in place of the stated {value:g}.")
+        elif then is None:
+            warnings.append(f"`{name}` = {value:g} was not in the model that was calibrated.")
+        elif not np.isclose(value, then, rtol=1e-9, atol=0):
+            warnings.append(f"`{name}` is {value:g} here, but was {then:g} in the calibration.")
     for name in posterior.run["fixed"].keys() - known:
         warnings.append(f"`{name}` was in the model that was calibrated, but is not in this one.")
-    return samples[drawn], warnings
+    return samples[drawn], stated, warnings
 
 
 def _other_crystals(now: Mapping[str, Any], run: Mapping[str, Any]) -> Iterator[str]:
@@ -94,28 +103,9 @@ def _other_crystals(now: Mapping[str, Any], run: Mapping[str, Any]) -> Iterator[
                 )
 
 
-def _changes(
-    now: Mapping[str, float], drawn: list[str], then: Mapping[str, float]
-) -> Iterator[str]:
-    for name, value in now.items():
-        if name in drawn:
-            yield f"`{name}` comes from the posterior, in place of the stated {value:g}."
-        elif name not in then:
-            yield f"`{name}` = {value:g} was not in the model that was calibrated."
-        elif not np.isclose(value, then[name], rtol=1e-9, atol=0):
-            yield f"`{name}` is {value:g} here, but was {then[name]:g} in the calibration."
-
-
 def require_no_calibration(out: str | PathLike[str] | None) -> None:
     if out and Path(out, "samples.csv").exists():
         raise InputError(f"{out}: it holds a calibration's result; expected another folder")
-
-
-def tell(page: Page) -> None:
-    for line in page.lead:
-        log.info(line)
-    for warning in page.warnings:
-        log.warning(f"Warning: {warning}")
 
 
 def record(kind: str, warnings: list[str], **facts: Any) -> Writer:
@@ -125,9 +115,15 @@ def record(kind: str, warnings: list[str], **facts: Any) -> Writer:
 
 
 def publish(
-    folder: RunFolder, kind: str, tables: Mapping[str, pd.DataFrame], page: Page, **facts: Any
+    folder: RunFolder | None, kind: str, tables: dict[str, pd.DataFrame], page: Page, **facts: Any
 ) -> None:
-    """An earlier result with other tables is set aside."""
+    """Log the page's findings, and write all to the folder. Another result there is set aside."""
+    for line in page.lead:
+        log.info(line)
+    for warning in page.warnings:
+        log.warning(f"Warning: {warning}")
+    if folder is None:
+        return
     writers: dict[str, Writer] = {f"{n}.csv": partial(write_table, t) for n, t in tables.items()}
     writers["report.html"] = page.write
     writers["run.json"] = record(kind, page.warnings, **facts)

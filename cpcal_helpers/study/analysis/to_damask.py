@@ -10,21 +10,18 @@ from scipy.spatial.transform import Rotation
 
 from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.common.files import Writer
 from cpcal_helpers.crystal.geometry.lattices import LATTICES
 from cpcal_helpers.crystal.geometry.tensors import as_matrix
-from cpcal_helpers.crystal.materials.specs import CrystalSpec
-from cpcal_helpers.study.analysis.exported import (
-    Exported,
-    Files,
-    as_lines,
-    crystal_of,
-    latent_hardening,
-)
+from cpcal_helpers.crystal.materials.specs import CrystalSpec, Values
 from cpcal_helpers.study.experiment import Experiment
 from cpcal_helpers.study.figures.vti import write_vti
+from cpcal_helpers.study.simulation import Simulation
+from cpcal_helpers.study.study import Study
 
 NAME = "DAMASK"
 LAW = "phenopowerlaw"
+COMMAND = "DAMASK_grid -g grid.vti -l load{}.yaml -m material.yaml"
 _PASCAL = 1e6
 # Each lattice's Pearson symbol, its kinds of interaction, and those that are self-hardening.
 _LATTICES = {"fcc": ("cF", 7, [0]), "bcc": ("cI", 24, [0]), "hcp": ("hP", 69, [0, 4, 12, 29, 56])}
@@ -32,16 +29,13 @@ _COPLANAR = 1  # in FCC
 _SUBSTEPS = 2  # for each of cpcal's higher-order steps, since DAMASK's are of first order
 
 
-def command(exported: Exported) -> str:
-    return f"DAMASK_grid -g grid.vti -l load{next(iter(exported.tests))}.yaml -m material.yaml"
-
-
-def files(exported: Exported) -> Files:
-    study = exported.study
+def files(
+    study: Study, sets: Mapping[str, Values], expected: Simulation, warnings: list[str]
+) -> Iterator[tuple[str, list[str] | Writer]]:
+    """Each file's name, with its lines or its writer. `sets` are by the suffix of those names."""
     grain_map = study.cell.microstructure
-    exported.warn_of_even_grid(NAME)
     if not study.is_finite:
-        exported.warnings.append(
+        warnings.append(
             "DAMASK has finite strain, and this study small. They differ by about 0.5% at first, "
             'and by 4% at a strain of 20%; kinematics = "finite" under [solver] removes that.'
         )
@@ -57,32 +51,33 @@ def files(exported: Exported) -> Files:
         f"O: [{w:.15f}, {x:.15f}, {y:.15f}, {z:.15f}]}}]}}"
         for phase, (x, y, z, w) in zip(phases, quaternions, strict=True)
     ]
-    for suffix, values in exported.sets.items():
+    for suffix, values in sets.items():
         head = {
             "homogenization": {"one": {"N_constituents": 1, "mechanical": {"type": "pass"}}},
             "phase": {f"phase{n}": _phase(spec, values) for n, spec in study.crystals.items()},
         }
-        yield f"material{suffix}.yaml", as_lines([*_yaml_lines(head), "material:", *materials])
+        yield f"material{suffix}.yaml", [*_yaml_lines(head), "material:", *materials]
 
-    planned_tests = study.full_field([exported.sets[""]], tolerance=1e-3).tests
-    for (suffix, test), planned in zip(exported.tests.items(), planned_tests, strict=True):
+    planned_tests = study.full_field([sets[""]], tolerance=1e-3).tests
+    for test, planned in zip(study.experiments, planned_tests, strict=True):
         counts = np.bincount(test.load.times.searchsorted(planned.plan.times))
         if planned.plan.order > 1:
             counts *= _SUBSTEPS
-        strain = exported.expected.cell_strain[exported.expected.experiment == test.name]
+        strain = expected.cell_strain[expected.experiment == test.name]
         steps = list(_load_steps(test, strain[-len(counts) :], counts.tolist()))
         load = {"solver": {"mechanical": "spectral_Galerkin"}, "loadstep": steps}
-        yield f"load{suffix}.yaml", as_lines(_yaml_lines(load))
+        yield f"load{test.suffix}.yaml", _yaml_lines(load)
 
 
 def _yaml_lines(tree: Mapping[str, Any]) -> list[str]:
     return yaml.safe_dump(tree, sort_keys=False, default_flow_style=None, width=10_000).splitlines()
 
 
-def _phase(spec: CrystalSpec, values: Mapping[str, float]) -> dict[str, Any]:
-    crystal = crystal_of(spec, values, NAME)
+def _phase(spec: CrystalSpec, values: Values) -> dict[str, Any]:
+    crystal = spec.build(values)
     symbol, kinds, self_hardening = _LATTICES[spec.lattice]
-    latent, coplanar = latent_hardening(spec, values)
+    latent = values.get(spec.prefix + "latent", 1.0)
+    coplanar = values.get(spec.prefix + "coplanar", latent)
     if coplanar != latent and spec.lattice != "fcc":
         raise InputError("crystal.coplanar: it is written for DAMASK only in fcc")
     interaction = np.full(kinds, float(latent))
@@ -90,10 +85,8 @@ def _phase(spec: CrystalSpec, values: Mapping[str, float]) -> dict[str, Any]:
     interaction[self_hardening] = 1.0
 
     # DAMASK takes the slip families in the lattice's order. An unused one gets no systems.
-    all_families = list(LATTICES[spec.lattice].families)
-    indices = [
-        spec.families.index(name) if name in spec.families else None for name in all_families
-    ]
+    places = {name: n for n, name in enumerate(spec.families)}
+    indices = [places.get(name) for name in LATTICES[spec.lattice].families]
     while indices[-1] is None:
         indices.pop()
     sizes = np.bincount(crystal.family_of)
@@ -110,9 +103,7 @@ def _phase(spec: CrystalSpec, values: Mapping[str, float]) -> dict[str, Any]:
         "a_sl": laws[:, 3].tolist(),
         "h_sl-sl": interaction.tolist(),
     }
-    constants = {
-        f"C_{key[1:]}": _PASCAL * float(value) for key, value in spec.constants(values).items()
-    }
+    constants = {f"C_{key[1:]}": _PASCAL * float(C) for key, C in spec.constants(values).items()}
     shape = {"c/a": float(values[spec.prefix + "c_over_a"])} if spec.lattice == "hcp" else {}
     mechanical = {"elastic": {"type": "Hooke", **constants}, "plastic": plastic}
     return {"lattice": symbol, **shape, "mechanical": {"output": ["F", "P", "O"], **mechanical}}
@@ -130,13 +121,12 @@ def _load_steps(test: Experiment, strain: Floats, counts: list[int]) -> Iterator
         # DAMASK multiplies F by 1 + L dt in each step.
         rate[:3] = np.expm1(rate[:3] * duration / count) * count / duration
         piola = _PASCAL * as_matrix(load.values[n]) * np.exp(strain[n, :3].sum() - strain[n, :3])
-        conditions = {"L": _masked(as_matrix(rate), ~free), "P": _masked(piola, free)}
+        conditions = {
+            "L": np.where(free, "x", (as_matrix(rate) + 0.0).astype(object)).tolist(),
+            "P": np.where(free, (piola + 0.0).astype(object), "x").tolist(),
+        }
         yield {
             "boundary_conditions": {"mechanical": conditions},
             "discretization": {"t": float(duration), "N": count},
             "f_out": count,
         }
-
-
-def _masked(matrix: Floats, known: Any) -> list[list[Any]]:
-    return list(np.where(known, (matrix + 0.0).astype(object), "x").tolist())

@@ -6,64 +6,56 @@ import numpy as np
 
 from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.common.errors import InputError
+from cpcal_helpers.common.files import Writer
 from cpcal_helpers.crystal.geometry.lattices import LATTICES, slip_indices
 from cpcal_helpers.crystal.geometry.tensors import as_bunge, as_matrix, as_voigt
-from cpcal_helpers.crystal.materials.specs import CrystalSpec
+from cpcal_helpers.crystal.materials.specs import CrystalSpec, Values
 from cpcal_helpers.crystal.solver.load import KINK
-from cpcal_helpers.study.analysis.exported import (
-    Exported,
-    Files,
-    as_lines,
-    crystal_of,
-    latent_hardening,
-)
 from cpcal_helpers.study.experiment import Experiment
+from cpcal_helpers.study.simulation import Simulation
+from cpcal_helpers.study.study import Study
 
 NAME = "EVPFFT"
 LAW = "voce"
+COMMAND = "evpfft -f input{}.txt"
 # EVPFFT updates the hardening after each step and not within it, so its steps must be short.
 _MAX_STRAIN_STEP = 2e-4
 _MIN_STEPS = 30
 _VOCE = ("tau0", "tau1", "theta0", "theta1")
 
 
-def command(exported: Exported) -> str:
-    return f"evpfft -f input{next(iter(exported.tests))}.txt"
-
-
-def files(exported: Exported) -> Files:
-    study = exported.study
+def files(
+    study: Study, sets: Mapping[str, Values], expected: Simulation, warnings: list[str]
+) -> Iterator[tuple[str, list[str] | Writer]]:
+    """Each file's name, with its lines or its writer. `sets` are by the suffix of those names."""
     grain_map = study.cell.microstructure
-    if study.settings.solver.nyquist != "stress":
-        exported.warn_of_even_grid(NAME)
     if study.is_finite:
-        exported.warnings.append(
+        warnings.append(
             "EVPFFT rotates the lattices and stretches the cell as a whole, and is otherwise of "
             "small strain. Expect a difference at large strain."
         )
-    loads = {suffix: _load(test, exported.warnings) for suffix, test in exported.tests.items()}
-    first_rate, _, _ = next(iter(loads.values()))
+    loads = [_load(test, warnings) for test in study.experiments]
+    first_rate, _, _ = loads[0]
     slip_rate = float(np.abs(first_rate).max())
 
     phases = sorted(study.crystals)
     angles = as_bunge(grain_map.crystal_to_sample)[grain_map.orientation.ravel("F")]
     indices = np.unravel_index(np.arange(len(angles)), grain_map.shape, "F")
     phase_numbers = 1 + np.searchsorted(phases, grain_map.phase.ravel("F"))
-    voxels = np.column_stack(
-        [angles, *np.add(indices, 1), grain_map.grain.ravel("F"), phase_numbers]
-    )
+    grains = grain_map.grain.ravel("F")
+    voxels = np.column_stack([angles, *np.add(indices, 1), grains, phase_numbers])
     yield "microstructure.txt", lambda path: np.savetxt(path, voxels, ["%.4f"] * 3 + ["%d"] * 5)
 
-    for suffix, values in exported.sets.items():
-        warnings = [] if suffix else exported.warnings  # Only the first set's are reported.
+    for suffix, values in sets.items():
+        reported = [] if suffix else warnings  # Only the first set's are.
         for n, phase in enumerate(phases, 1):
             spec = study.crystals[phase]
             stiffness = as_voigt(spec.stiffness(values)).round(6)
-            yield f"elastic-{n}{suffix}.txt", as_lines(["0", *map(_numbers, stiffness)])
-            yield f"plastic-{n}{suffix}.txt", as_lines(_plastic(spec, values, slip_rate, warnings))
-        for name, test in exported.tests.items():
-            lines = [*_phases(exported, suffix), *_conditions(test, *loads[name], study.is_finite)]
-            yield f"input{name}{suffix}.txt", as_lines(lines)
+            yield f"elastic-{n}{suffix}.txt", ["0", *map(_numbers, stiffness)]
+            yield f"plastic-{n}{suffix}.txt", [*_plastic(spec, values, slip_rate, reported)]
+        for test, load in zip(study.experiments, loads, strict=True):
+            conditions = _conditions(test, *load, study.is_finite)
+            yield f"input{test.suffix}{suffix}.txt", [*_phases(study, values, suffix), *conditions]
 
 
 def _numbers(values: object) -> str:
@@ -71,22 +63,19 @@ def _numbers(values: object) -> str:
 
 
 def _plastic(
-    spec: CrystalSpec, values: Mapping[str, float], slip_rate: float, warnings: list[str]
+    spec: CrystalSpec, values: Values, slip_rate: float, warnings: list[str]
 ) -> Iterator[str]:
-    crystal = crystal_of(spec, values, NAME)
+    crystal = spec.build(values)
     lattice = LATTICES[spec.lattice]
     count = len(spec.families)
-    latent, coplanar = latent_hardening(spec, values)
-    if coplanar != latent:
+    latent = values.get(spec.prefix + "latent", 1.0)
+    if values.get(spec.prefix + "coplanar", latent) != latent:
         raise InputError("crystal.coplanar: EVPFFT has one latent hardening; expected no such key")
     yield f"SLIP SYSTEMS FOR {lattice.symmetry.upper()} CRYSTAL"
     yield f"{lattice.symmetry.upper()}  icryst"
     yield f"{_numbers([1, 1, values.get(spec.prefix + 'c_over_a', 1)])}  crystal axes (cdim(i))"
-    yield from (
-        f"{count}  nmodesx",
-        f"{count}  nmodes",
-        f"{_numbers(range(1, count + 1))}  mode(i)",
-    )
+    yield from (f"{count}  nmodesx", f"{count}  nmodes")
+    yield f"{_numbers(range(1, count + 1))}  mode(i)"
     for n, (name, family) in enumerate(zip(spec.families, crystal.families, strict=True), 1):
         systems = slip_indices(*lattice.families[name])
         tau0, tau1, theta0, theta1 = (spec.value(values, key, name) for key in _VOCE)
@@ -117,9 +106,8 @@ def _load(test: Experiment, warnings: list[str]) -> tuple[Floats, float, int]:
     final = strains[-1]
     progress = strains @ final / (final @ final or 1)
     increments = np.diff(progress, prepend=0)
-    is_proportional = np.allclose(
-        np.outer(progress, final), strains, atol=1e-3 * np.abs(strains).max()
-    )
+    tolerance = 1e-3 * np.abs(strains).max()
+    is_proportional = np.allclose(np.outer(progress, final), strains, atol=tolerance)
     stress_varies = np.ptp(load.values - strains, axis=0).any()
     if not is_proportional or (increments <= 0).any() or stress_varies:
         raise InputError(
@@ -135,11 +123,11 @@ def _load(test: Experiment, warnings: list[str]) -> tuple[Floats, float, int]:
     return final / duration, duration / count, count
 
 
-def _phases(exported: Exported, suffix: str) -> Iterator[str]:
-    specs = exported.study.crystals.values()
-    grain_map = exported.study.cell.microstructure
+def _phases(study: Study, values: Values, suffix: str) -> Iterator[str]:
+    specs = study.crystals.values()
+    grain_map = study.cell.microstructure
     modes = max(len(spec.families) for spec in specs)
-    systems = max(len(spec.build(exported.sets[suffix]).schmid) for spec in specs)
+    systems = max(len(spec.build(values).schmid) for spec in specs)
     yield f"{len(specs)} {modes} 1 {systems}  NPHMX, NMODMX, NTWMMX, NSYSMX"
     yield f"{_numbers(grain_map.shape)}  x-dim, y-dim, z-dim"
     yield f"{len(specs)}  number of phases (nph)"
@@ -169,10 +157,5 @@ def _conditions(
         yield "* other" if name == "scauchy" else "|"
     yield from (f"{step:.10g}  tdot", "-1  ictrl", "*INFORMATION ABOUT RUN CONDITIONS")
     yield from (f"{count}  nsteps", "0.0000001  err", "50  itmax", "0  IRECOVER", "0  ISAVE")
-    yield from (
-        f"{int(updates_texture)}  IUPDATE",
-        "1  IUPHARD",
-        "1  IWTEX",
-        f"1 {count}  IWFIELDS,IWSTEP",
-    )
-    yield from ("0  ITHERMO", "dummy")
+    yield from (f"{int(updates_texture)}  IUPDATE", "1  IUPHARD", "1  IWTEX")
+    yield from (f"1 {count}  IWFIELDS,IWSTEP", "0  ITHERMO", "dummy")

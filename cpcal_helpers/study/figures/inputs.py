@@ -17,6 +17,8 @@ from cpcal_helpers.study.experiment import Experiment
 from cpcal_helpers.study.model.measurements import MEAN_ROW, Measurements
 from cpcal_helpers.study.sections.keys import AXES
 
+_GRAIN_TABLE: dict[str, Any] = {"color": style.RED, "mfc": "none", "label": "grain table"}
+
 
 def sections(grain_map: Microstructure) -> Figure:
     """The three middle sections of a cell. The colours only tell grains apart."""
@@ -39,8 +41,7 @@ def loads(experiments: Sequence[Experiment], data: Measurements | None) -> Figur
     if data is not None:
         for test in experiments:
             along_load = (data.row == MEAN_ROW) & (data.component == test.component)
-            rows = data.where(along_load & (data.experiment == test.name))
-            if len(rows):
+            if len(rows := data.where(along_load & (data.experiment == test.name))):
                 means[test.name] = rows
     figure, panels = style.panels(len(experiments) + len(means), columns=2, height=3.2, widest=6)
     unused = iter(panels)
@@ -60,7 +61,7 @@ def _path(axes: Axes, experiment: Experiment) -> None:
     value = scale * np.append(0, load.values[:, component])
     axes.plot(time, value, color=style.BLUE, label="load path")
     if steps := experiment.grains:
-        _mark_grain_tables(axes, steps.time, np.interp(steps.time, time, value))
+        axes.plot(steps.time, np.interp(steps.time, time, value), "s", **_GRAIN_TABLE)
     axes.set(xlabel="time (s)", ylabel=f"{kind}{COMPONENTS[component]} ({unit})")
     style.title(axes, style.plain(experiment.name))
 
@@ -77,7 +78,7 @@ def _mean_stress(axes: Axes, experiment: Experiment, data: Measurements) -> None
         axes.plot(100 * strain, stress, color=style.GREY, lw=1, label="file (engineering)")
     axes.plot(across(data.time), data.value, "o", color=style.INK, ms=3, label="to fit")
     if steps := experiment.grains:
-        _mark_grain_tables(axes, across(steps.time), steps.applied)
+        axes.plot(across(steps.time), steps.applied, "s", **_GRAIN_TABLE)
     axes.set_xlabel("time (s)" if by_time else "strain (%)")
     axes.set_ylabel(f"mean s{COMPONENTS[experiment.component]} (MPa)")
     style.title(axes, style.plain(experiment.name))
@@ -108,10 +109,6 @@ def records(experiments: Sequence[Experiment]) -> Figure:
     return figure
 
 
-def _mark_grain_tables(axes: Axes, x: Floats, y: Floats) -> None:
-    axes.plot(x, y, "s", color=style.RED, mfc="none", label="grain table")
-
-
 def balances(force_balances: Sequence[Balance]) -> Figure:
     """The grains' mean stress, with two standard errors, beside the applied stress."""
     figure, panels = style.panels(len(force_balances), columns=2, height=3.6, widest=7)
@@ -120,15 +117,13 @@ def balances(force_balances: Sequence[Balance]) -> Figure:
         axes.axhline(0, color=style.GREY, linewidth=0.8)
         axes.hlines(balance.applied, step - 0.4, step + 0.4, color=style.INK, label="applied")
         for component in np.flatnonzero(np.isfinite(balance.mean).any(axis=0)):
-            axes.errorbar(
-                step + 0.1 * (component - 2.5),
-                balance.mean[:, component],
-                2 * balance.error[:, component],
-                fmt="o",
-                ms=4,
-                color=style.colour(int(component)),
-                label=f"s{COMPONENTS[component]}",
-            )
+            x = step + 0.1 * (component - 2.5)
+            look: Any = {
+                "color": style.colour(int(component)),
+                "label": f"s{COMPONENTS[component]}",
+            }
+            error = 2 * balance.error[:, component]
+            axes.errorbar(x, balance.mean[:, component], error, fmt="o", ms=4, **look)
         axes.locator_params("x", integer=True, min_n_ticks=1)
         axes.set(xlabel="step", ylabel="mean stress of the grains (MPa)")
         style.title(axes, style.plain(balance.name))

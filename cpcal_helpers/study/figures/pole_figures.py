@@ -16,6 +16,8 @@ _POLES = {
     "hexagonal": {"(0001)": (0, 0, 1), "{10$\\bar{1}$0}": (0, 1, 0), "{11$\\bar{2}$0}": (1, 0, 0)},
 }
 _GRID = np.linspace(-1.05, 1.05, 43)
+_ANGLES = np.linspace(0, 2 * np.pi, 120)
+_RIM = np.cos(_ANGLES), np.sin(_ANGLES)
 _KERNEL_WIDTH = np.radians(8)  # about the spacing of a cell's poles
 
 
@@ -33,7 +35,7 @@ def compared(symmetry: str, rows: Mapping[str, Texture]) -> Figure:
         levels = np.linspace(0, np.max(densities, initial=1.5), 11)
         for axes, source, density in zip(column, rows, densities, strict=True):
             filled = axes.contourf(_GRID, _GRID, density.T, levels, cmap="viridis")
-            filled.set_clip_path(axes.fill(*_rim(), fill=False, color=style.INK, lw=0.8)[0])
+            filled.set_clip_path(axes.fill(*_RIM, fill=False, color=style.INK, lw=0.8)[0])
             axes.text(1.04, 0, "x", va="center", fontsize=style.FONT_SIZE)
             axes.text(0, 1.04, "y", ha="center", fontsize=style.FONT_SIZE)
             axes.set(aspect="equal", xlim=(-1.15, 1.15), ylim=(-1.05, 1.15))
@@ -43,11 +45,6 @@ def compared(symmetry: str, rows: Mapping[str, Texture]) -> Figure:
         bar.set_ticks(levels[::2].tolist())
         bar.ax.tick_params(labelsize=style.FONT_SIZE - 1)
     return figure
-
-
-def _rim() -> tuple[Floats, Floats]:
-    angles = np.linspace(0, 2 * np.pi, 120)
-    return np.cos(angles), np.sin(angles)
 
 
 def _density(texture: Texture, family: Floats) -> Floats:

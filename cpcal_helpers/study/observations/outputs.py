@@ -11,15 +11,10 @@ import pandas as pd
 from cpcal_helpers.common.arrays import Floats, Integers
 from cpcal_helpers.common.errors import InputError
 from cpcal_helpers.method.inference.observation import Observation
+from cpcal_helpers.study.model import measurements
 from cpcal_helpers.study.model.cell_model import Reading
 from cpcal_helpers.study.model.lattice_strains import KIND
-from cpcal_helpers.study.model.measurements import (
-    FIRST_GRAIN_ROW,
-    MEAN_ROW,
-    QUANTITIES,
-    STRAIN_ROW,
-    Measurements,
-)
+from cpcal_helpers.study.model.measurements import QUANTITIES, Measurements
 from cpcal_helpers.study.observations import lattice_data
 from cpcal_helpers.study.observations.curve_errors import curve_errors
 from cpcal_helpers.study.sections.noise import KINDS, sigma_of
@@ -43,7 +38,10 @@ class Output(NamedTuple):
 
 def outputs_of(study: Setup, data: Measurements, *, is_planned: bool = False) -> Iterator[Output]:
     """The kinds among `data`, and then the lattice strains, as measured or as planned."""
-    kinds = _kinds_of(data)
+    names = np.array([["mean stress", "mean strain"], ["grain stress", "grain strain"]], object)
+    is_strain = np.char.startswith(data.quantity, "e")
+    kinds = names[(data.source == "grain").astype(int), is_strain.astype(int)]
+    kinds[data.component >= 6] = "grain rotation"
     labels = labels_of(study, data)
     relative = data.reference >= 0
     for kind in KINDS:
@@ -64,15 +62,6 @@ def outputs_of(study: Setup, data: Measurements, *, is_planned: bool = False) ->
             reading=lattice_data.reading_of(study, rows),
             observation=partial(lattice_data.observation_of, study, rows),
         )
-
-
-def _kinds_of(data: Measurements) -> Any:
-    """(n,): each datum's key in `KINDS`."""
-    names = np.array([["mean stress", "mean strain"], ["grain stress", "grain strain"]], object)
-    is_grain = data.source == "grain"
-    is_strain = np.char.startswith(data.quantity, "e")
-    kinds = names[is_grain.astype(int), is_strain.astype(int)]
-    return np.where(data.component < 6, kinds, "grain rotation")
 
 
 def _observation(
@@ -135,7 +124,7 @@ def reading_of(study: Setup, name: str, rows: Any) -> Reading:
     component = component + 6 * (kind == 2)  # Lattice rotations follow the six components.
     if (component[owner == 0] >= 6).any():
         raise InputError(f"{name}: only a grain has a rotation; expected its id in place of mean")
-    mean_row = np.where(is_strain, STRAIN_ROW, MEAN_ROW)
+    mean_row = np.where(is_strain, measurements.STRAIN_ROW, measurements.MEAN_ROW)
     return Measurements.of(
         np.zeros(len(rows)),
         source=np.where(owner, "grain", np.where(is_strain, "strain", "mean")),
@@ -143,7 +132,7 @@ def reading_of(study: Setup, name: str, rows: Any) -> Reading:
         time=rows["time"].to_numpy(float),
         grain=np.append(0, ids)[owner],
         step=indices("experiment and time", wanted, times),
-        row=np.where(owner, FIRST_GRAIN_ROW + owner - 1, mean_row),
+        row=np.where(owner, measurements.FIRST_GRAIN_ROW + owner - 1, mean_row),
         component=component,
         is_elastic=(owner > 0) & is_strain,
     )

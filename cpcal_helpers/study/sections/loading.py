@@ -122,6 +122,5 @@ class LoadingSection(Section):
             values[:, self._component(key)] = path
             stress_controlled[self._component(key)] = key != "strain" and key[0] == "s"
         times = np.array(self.time)
-        return Load(
-            times=times[times > 0], values=values[times > 0], stress_controlled=stress_controlled
-        )
+        later = times > 0
+        return Load(times=times[later], values=values[later], stress_controlled=stress_controlled)

@@ -14,15 +14,9 @@ from cpcal_helpers.common.errors import InputError, suggestion
 from cpcal_helpers.common.validation import Section, Whole, number, one_of, shown, validated
 from cpcal_helpers.crystal.geometry.lattices import LATTICES, slip_systems
 from cpcal_helpers.crystal.geometry.microstructure import Microstructure
+from cpcal_helpers.crystal.materials import specs
 from cpcal_helpers.crystal.materials.hardening import LAWS
-from cpcal_helpers.crystal.materials.specs import (
-    BACKSTRESS_KEYS,
-    CUBIC_MODULI,
-    FLOW_KEYS,
-    CrystalSpec,
-    PhaseSpec,
-    law_of,
-)
+from cpcal_helpers.crystal.materials.specs import CUBIC_MODULI, CrystalSpec, PhaseSpec, law_of
 from cpcal_helpers.method.inference.priors import Prior
 from cpcal_helpers.study.sections.keys import Name, errors_at
 from cpcal_helpers.study.sections.priors import KINDS, number_or_prior, parameter
@@ -56,15 +50,17 @@ def check_priors(spec: PhaseSpec, parameters: Mapping[str, Parameter]) -> None:
         spec.check(dict(zip(spec.elastic_names, corner, strict=True)))
 
 
-def read_crystal(
-    table: Any, where: str, *, named: bool
-) -> tuple[CrystalSpec, dict[str, Parameter]]:
+def _crystal(table: Any, where: str, *, named: bool) -> tuple[CrystalSpec, dict[str, Parameter]]:
     """One [crystal]. If it is one of several it must be `named`, and so are its parameters."""
     lattice = _choice(table, "lattice", LATTICES, where)
     hardening = _hardening(table, lattice, where)
     law = law_of(hardening)
     table = {**getattr(law, "DEFAULTS", {}), **table}
-    families = _families(table, lattice, where)
+    slip = table.get("slip", LATTICES[lattice].default_families)
+    with errors_at(f"{where}.slip", ValueError):
+        if not isinstance(slip, list | tuple) or not slip:
+            raise ValueError(f"expected a list of slip families, got {shown(slip)}")
+        families = tuple(dict.fromkeys(one_of(name, LATTICES[lattice].families) for name in slip))
     has_moduli = LATTICES[lattice].symmetry == "cubic" and table.keys() & set(CUBIC_MODULI)
     moduli = CUBIC_MODULI if has_moduli else ()
     if moduli and table.keys() & {"C11", "C12"}:
@@ -74,9 +70,8 @@ def read_crystal(
     if named and (section.name is None or section.phase is None):
         raise InputError(f"{where}: expected a name and a phase for each of several crystals")
     given = section.model_fields_set
-    alternatives = law.ONE_OF
-    if alternatives and len(given & set(alternatives)) != 1:
-        raise InputError(f"{where}: expected exactly one of {' and '.join(alternatives)}")
+    if law.ONE_OF and len(given & set(law.ONE_OF)) != 1:
+        raise InputError(f"{where}: expected exactly one of {' and '.join(law.ONE_OF)}")
     if "backstress_D" in given and "backstress_C" not in given:
         raise InputError(f"{where}.backstress_C: missing; expected it beside backstress_D")
     if "interaction" in given and given & {"latent", "coplanar"}:
@@ -99,12 +94,9 @@ def _choice(table: Any, key: str, choices: Mapping[str, Any], where: str) -> str
     if not isinstance(table, Mapping):
         raise InputError(f"{where}: expected a table of keys, got {shown(table)}")
     if key not in table:
-        misspelt = [
-            f" (not '{other}')" for other in table if f"'{key}'" in suggestion(str(other), [key])
-        ]
-        raise InputError(
-            f"{where}.{key}: missing{''.join(misspelt)}; expected one of: {', '.join(choices)}"
-        )
+        misspelt = (other for other in table if f"'{key}'" in suggestion(str(other), [key]))
+        hint = "".join(f" (not '{other}')" for other in misspelt)
+        raise InputError(f"{where}.{key}: missing{hint}; expected one of: {', '.join(choices)}")
     with errors_at(f"{where}.{key}", ValueError):
         return one_of(table[key], choices)
 
@@ -119,20 +111,8 @@ def _hardening(table: Mapping[str, Any], lattice: str, where: str) -> Any:
     taken = {*_SETTINGS, *CUBIC_MODULI, *_crystal_keys(lattice), *_family_keys({}), *dir(Section)}
     for key in law.KEYS:
         if key in taken or key.startswith("_"):
-            raise InputError(
-                f"{where}.hardening: the name '{key}' is taken; expected another for that "
-                f"parameter of {law.name}"
-            )
+            raise InputError(f"{where}.hardening: the name '{key}' is taken; expected another")
     return law
-
-
-def _families(table: Mapping[str, Any], lattice: str, where: str) -> tuple[str, ...]:
-    """The families that `slip` lists, or else the lattice's usual ones."""
-    listed = table.get("slip", LATTICES[lattice].default_families)
-    with errors_at(f"{where}.slip", ValueError):
-        if not isinstance(listed, list | tuple) or not listed:
-            raise ValueError(f"expected a list of slip families, got {shown(listed)}")
-        return tuple(dict.fromkeys(one_of(name, LATTICES[lattice].families) for name in listed))
 
 
 def _crystal_keys(lattice: str, moduli: tuple[str, ...] = ()) -> dict[str, Domain]:
@@ -145,7 +125,7 @@ def _crystal_keys(lattice: str, moduli: tuple[str, ...] = ()) -> dict[str, Domai
 
 def _family_keys(law_keys: Mapping[str, Domain]) -> dict[str, Domain]:
     """The parameters that may differ between slip families."""
-    return {**FLOW_KEYS, **law_keys, **BACKSTRESS_KEYS}
+    return {**specs.FLOW_KEYS, **law_keys, **specs.BACKSTRESS_KEYS}
 
 
 @cache
@@ -161,7 +141,7 @@ def _section(
     checks = {key: parameter(domain) for key, domain in _crystal_keys(lattice, moduli).items()}
     for key, domain in _family_keys(dict(law_keys)).items():
         checks[key] = PlainValidator(partial(_by_family, domain=domain, families=families))
-    optional = {"latent", "coplanar", *BACKSTRESS_KEYS, *alternatives}
+    optional = {"latent", "coplanar", *specs.BACKSTRESS_KEYS, *alternatives}
     fields: dict[str, Any] = {
         "lattice": (Any, ...),
         "hardening": (Any, ...),
@@ -182,16 +162,13 @@ def _by_family(value: Any, domain: Domain, families: tuple[str, ...]) -> Any:
     value = {str(name): entry for name, entry in value.items()}  # Python may give 110 as a number.
     for name in value:
         if name not in families:
-            raise ValueError(
-                f"unknown prior or slip family '{name}'; {suggestion(name, KINDS + families)}"
-            )
+            hint = suggestion(name, KINDS + families)
+            raise ValueError(f"unknown prior or slip family '{name}'; {hint}")
     if missing := [name for name in families if name not in value]:
         raise ValueError(f"expected a value for {', '.join(missing)} too, or a shorter `slip` list")
     for name in families:
-        try:
+        with errors_at(f"for {name}", ValueError):
             value[name] = number_or_prior(value[name], domain)
-        except ValueError as error:
-            raise ValueError(f"for {name}, {error}") from None
     return {name: value[name] for name in families}
 
 
@@ -218,26 +195,26 @@ def parameters_of(section: Section, keys: Mapping[str, Domain]) -> Iterator[tupl
 def read_crystals(stated: Any) -> tuple[list[CrystalSpec], dict[str, Parameter]]:
     """[crystal], or several [[crystal]], with all their parameters."""
     tables = stated if isinstance(stated, list) and stated else [stated]
-    specs: list[CrystalSpec] = []
+    crystals: list[CrystalSpec] = []
     parameters: dict[str, Parameter] = {}
     for n, table in enumerate(tables, start=1):
         where = f"crystal[{n}]" if table is not stated else "crystal"
-        spec, crystal_parameters = read_crystal(table, where, named=len(tables) > 1)
-        if any(spec.prefix == other.prefix or spec.phase == other.phase for other in specs):
+        spec, of_crystal = _crystal(table, where, named=len(tables) > 1)
+        if any(spec.prefix == other.prefix or spec.phase == other.phase for other in crystals):
             raise InputError(f"{where}: expected a name and a phase that no other crystal has")
-        check_priors(spec, crystal_parameters)
-        specs.append(spec)
-        parameters |= crystal_parameters
-    return specs, parameters
+        check_priors(spec, of_crystal)
+        crystals.append(spec)
+        parameters |= of_crystal
+    return crystals, parameters
 
 
-def by_phase(specs: list[CrystalSpec], grain_map: Microstructure) -> dict[int, CrystalSpec]:
+def by_phase(stated: list[CrystalSpec], grain_map: Microstructure) -> dict[int, CrystalSpec]:
     """The crystal of each phase of a grain map."""
     phases = np.unique(grain_map.phase).tolist()
     listed = ", ".join(map(str, phases))
     if phases[0] < 0:
         raise InputError(f"microstructure: it has the phases {listed}; expected none below 0")
-    crystals = {phases[0] if spec.phase is None else spec.phase: spec for spec in specs}
+    crystals = {phases[0] if spec.phase is None else spec.phase: spec for spec in stated}
     if sorted(crystals) != phases:
         raise InputError(
             f"crystal: the microstructure has the phases {listed}; expected one [[crystal]] for "
@@ -245,10 +222,10 @@ def by_phase(specs: list[CrystalSpec], grain_map: Microstructure) -> dict[int, C
         )
     for phase, spec in crystals.items():
         symmetry = LATTICES[spec.lattice].symmetry
-        stated = grain_map.symmetry.get(phase, symmetry)
-        if stated != symmetry:
+        in_map = grain_map.symmetry.get(phase, symmetry)
+        if in_map != symmetry:
             raise InputError(
                 f"crystal.lattice: {spec.lattice} is {symmetry}, but the microstructure's "
-                f"phase {phase} is {stated}; expected them to agree"
+                f"phase {phase} is {in_map}; expected them to agree"
             )
     return crystals

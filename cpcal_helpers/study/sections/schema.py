@@ -42,18 +42,18 @@ def has_instruments(table: Any) -> bool:
     return isinstance(table, Mapping) and any(table.get(key) is not None for key in keys)
 
 
-class ExperimentSection(Section):
-    name: Name
-    loading: LoadingSection | None
+class _TestSection(Section):
+    """The keys of one test. Those typed Any have several forms, and are validated when read."""
+
+    loading: LoadingSection | None = None
     data: Any = None
     curve: Any = None
     grains: Any = None
     lattice_strains: Any = None
 
-    @model_validator(mode="before")
-    @classmethod
-    def _path_from_instruments(cls, table: Any) -> Any:
-        return {"loading": None, **table} if has_instruments(table) else table
+
+class ExperimentSection(_TestSection):
+    name: Name
 
     @model_validator(mode="after")
     def _loaded(self) -> Self:
@@ -62,18 +62,11 @@ class ExperimentSection(Section):
         return self
 
 
-class StudySection(Section):
-    """Sections typed Any can take several forms, and are validated as they are read."""
-
+class StudySection(_TestSection):
     microstructure: Any
     texture: Any = None
     crystal: Any
     buffer: BufferSection | None = None
-    loading: LoadingSection | None = None
-    data: Any = None
-    curve: Any = None
-    grains: Any = None
-    lattice_strains: Any = None
     experiment: Annotated[list[ExperimentSection], Field(min_length=1)] | None = None
     selection: SelectionSection | None = None
     solver: SolverSection = Field(default_factory=SolverSection)

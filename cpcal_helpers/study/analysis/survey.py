@@ -1,7 +1,5 @@
 """An emulator over a given cloud of parameters, such as a prior or a finished posterior."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from cpcal_helpers.common.arrays import Floats
@@ -15,19 +13,15 @@ from cpcal_helpers.method.models.fast import LinearModel, Runs
 from cpcal_helpers.method.runs.runner import Runner
 
 
-class Survey(NamedTuple):
-    """`error` (data,) is the root mean square at fine runs, before they were fitted."""
+def survey(
+    problem: Problem, runner: Runner, cloud: Floats, *, cheap: int, fine: int
+) -> tuple[LinearModel, Floats, list[str]]:
+    """From so many runs of the cheapest level and of the model, at (n, inputs) scores.
 
-    model: LinearModel
-    error: Floats
-    warnings: list[str]
-
-
-def survey(problem: Problem, runner: Runner, cloud: Floats, *, cheap: int, fine: int) -> Survey:
-    """From so many runs of the cheapest level and of the model, at (n, inputs) scores."""
-    levels = [
-        Forward(problem, each, runner) for each in (*problem.model.low_fidelity, problem.model)
-    ]
+    Also returned are its (data,) root mean square error at unseen fine runs, and warnings.
+    """
+    models = (*problem.model.low_fidelity, problem.model)
+    levels = [Forward(problem, model, runner) for model in models]
     counts = [*(max(cheap, fine), 2 * fine)[: len(levels) - 1], fine]
     features = levels[-1].features(cloud)
     centre = np.linalg.norm(features - features.mean(axis=0), axis=1).argmin(keepdims=True)
@@ -40,7 +34,7 @@ def survey(problem: Problem, runner: Runner, cloud: Floats, *, cheap: int, fine:
         for level, count in zip(levels, counts, strict=True)
     ]
     made = sum(map(len, runs))
-    solved = [each.solved for each in runs]
+    solved = [of_level.solved for of_level in runs]
     failed = made - sum(map(len, solved))
     if 2 * failed > made or min(map(len, solved)) < min(2, len(points)):
         raise CpcalError(f"{failed} of {made} solves failed. The last: {runner.last_failure}")
@@ -49,9 +43,9 @@ def survey(problem: Problem, runner: Runner, cloud: Floats, *, cheap: int, fine:
     kept = max(len(solved[-1]) * 5 // 6, 1)
     unseen = solved[-1][min(kept, len(solved[-1]) - 1) :]
     misses = emulator.fit([*solved[:-1], solved[-1][:kept]])(unseen.scores) - unseen.outputs
-    warnings = [
+    error = np.sqrt(np.square(misses).mean(axis=0))
+    warning = (
         f"{failed} of {made} solves failed, and their outputs are guessed from the others. The "
         f"last failure: {runner.last_failure}."
-    ]
-    error = np.sqrt(np.square(misses).mean(axis=0))
-    return Survey(emulator.fit(solved, tune=False), error, warnings if failed else [])
+    )
+    return emulator.fit(solved, tune=False), error, [warning] if failed else []
