@@ -2,7 +2,7 @@
 
 import subprocess
 import sys
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,6 @@ from synthetic_experiment import (
 )
 
 from cpcal_helpers import InputError, Study, predict, simulate
-from cpcal_helpers.laboratory.readers.grains import GrainOptions
 from cpcal_helpers.study.sections.curve import CurveSection
 from cpcal_helpers.study.sections.grains import GrainsSection, Step
 
@@ -53,10 +52,6 @@ def with_steps(stated, *places, **changes):
 
 def without(stated, name):
     return {key: value for key, value in stated.items() if key != name}
-
-
-def test_each_option_of_the_readers_is_a_key():
-    assert {field.name for field in fields(GrainOptions)} <= set(GrainsSection.model_fields)
 
 
 @pytest.mark.parametrize(

@@ -71,7 +71,8 @@ def _microstructure(path: Path) -> Facts:
 
 
 def _curve(tables: list[Table]) -> Facts:
-    from cpcal_helpers.laboratory.readers.curve import CurveOptions, CurveSurvey  # pydantic is slow
+    from cpcal_helpers.laboratory.readers.curve import CurveSurvey
+    from cpcal_helpers.laboratory.readers.curve_options import CurveOptions
 
     survey = CurveSurvey(tables, CurveOptions())
     curve = survey.curve

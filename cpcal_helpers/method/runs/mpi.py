@@ -36,7 +36,8 @@ _HEARTBEAT_MS = 500  # An engine counts as joined only after two beats; the defa
 _MISSED_BEATS = 120  # A minute of silence ends an engine, or tells the controller of a lost node.
 
 # The controller holds two sockets for each engine, and mpiexec several pipes for each local rank.
-_OWN_FILES, _FILES_PER_ENGINE = 64, (2, 8)  # the least, and ample
+_OWN_FILES = 64
+_FILES_PER_ENGINE = (2, 8)  # the least, and ample
 
 _LOCALHOST = "127.0.0.1"
 _PYTHON = [sys.executable, "-P", "-m"]

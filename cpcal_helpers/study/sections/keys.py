@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import fields
 from typing import Annotated, Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from pydantic import Field, PlainValidator
 from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.common.domains import Domain
 from cpcal_helpers.common.errors import InputError
-from cpcal_helpers.common.validation import Section, number, one_of, quantity, shown, word
+from cpcal_helpers.common.validation import number, one_of, quantity, shown, word
 from cpcal_helpers.crystal.geometry.microstructure import check_rotations
 from cpcal_helpers.crystal.geometry.tensors import nearest_rotations
 
@@ -54,12 +53,6 @@ Stress = Annotated[float, quantity(Domain("a stress in MPa (not Pa), within ±1e
 # These two ranges are far wider than any test's, and keep quotients finite.
 Positive = Annotated[float, quantity(Domain("a number of 1e-6 to 1e9", 1e-6, 1e9))]
 Rate = Annotated[float, quantity(Domain("a rate per second, 1e-15 to 1e12", 1e-15, 1e12))]
-
-
-def stated_options(section: Section, options: Any) -> dict[str, Any]:
-    """The keys that a section states among the fields of the dataclass `options`."""
-    stated = {field.name: getattr(section, field.name) for field in fields(options)}
-    return {key: value for key, value in stated.items() if value is not None}
 
 
 @contextmanager
