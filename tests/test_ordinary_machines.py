@@ -49,7 +49,7 @@ def test_the_limit_of_open_files_is_raised_or_named():
 @on_linux
 def test_real_engines_start_under_a_limit_that_they_would_pass():
     code = "from cpcal_helpers.method.runs.mpi import MpiPool; pool = MpiPool(4)\n"
-    code += "print(len(pool.roll_call())); pool.close()"
+    code += "print(len(pool.available())); pool.close()"
     assert python(limited("NOFILE", 32, 1024) + code).stdout == "4\n"
 
 

@@ -109,11 +109,11 @@ class _Adopting(Stored):
         if not name.startswith("search-"):
             return (self.folder / f"{name}.{ending}").read_text(encoding="utf-8")
         scores = []
-        for each in ParameterGrid(self._cases.published_search().param_grid):
-            layers = "x".join(map(str, each["regressor__hidden_layer_sizes"]))
+        for options in ParameterGrid(self._cases.published_search().param_grid):
+            layers = "x".join(map(str, options["regressor__hidden_layer_sizes"]))
             table = pd.read_csv(self.folder / f"{name}-{layers}.csv", index_col=[0, 1])
             rmse = table.loc[
-                (each["regressor__alpha"], each["regressor__learning_rate_init"]), "rmse"
+                (options["regressor__alpha"], options["regressor__learning_rate_init"]), "rmse"
             ]
             scores.append(-(rmse**2))
         return as_csv(pd.DataFrame({"mean_test_score": scores}))

@@ -45,16 +45,16 @@ def steps(posterior: Posterior) -> float:
 def costs(posteriors: Posteriors) -> pd.DataFrame:
     """A row per calibration. Its runs count whether it solved them or found them stored."""
     rows = {}
-    for name, each in posteriors.items():
-        run = each.run
+    for name, posterior in posteriors.items():
+        run = posterior.run
         fine = run["full_field_runs"] + run["reused_runs"] - run["reused_coarse_runs"]
         rows[name] = {
             "model": run["model"],
-            "particles": len(each.samples),
-            "SMC steps": steps(each),
+            "particles": len(posterior.samples),
+            "SMC steps": steps(posterior),
             "full runs": run.get("surrogate", {}).get("runs", fine),
             "coarse runs": run["coarse_runs"] + run["reused_coarse_runs"],
-            "checks": {True: "passed", False: "FAILED", None: "bias unchecked"}[each.trusted],
+            "checks": {True: "passed", False: "FAILED", None: "bias unchecked"}[posterior.trusted],
         }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("calibration")
 
@@ -93,7 +93,7 @@ def bias(noise_draws: pd.DataFrame) -> pd.DataFrame:
 
 def findings(posteriors: Posteriors, noise_draws: pd.DataFrame) -> pd.DataFrame:
     """Each published finding, with a verdict by a fixed rule, and the evidence."""
-    draws = {name: each.samples for name, each in posteriors.items()}
+    draws = {name: posterior.samples for name, posterior in posteriors.items()}
     rows = {
         "Grain data narrow m and g0 six- to tenfold": _narrowing(draws),
         "H and ratio stay on a curved ridge": _ridge(draws["stage-two"]),

@@ -96,7 +96,7 @@ def _runs() -> dict[str, tuple[Path, dict[str, str]]]:
     runs: dict[str, tuple[Path, dict[str, str]]] = {}
     for source in sorted(bundled("notebooks").resolve().glob("0[1-9]_*.ipynb")):
         variants = VARIANTS.get(source.stem, ())
-        named = {f"{source.stem}-{each}": (source, {"variant": each}) for each in variants}
+        named = {f"{source.stem}-{variant}": (source, {"variant": variant}) for variant in variants}
         runs |= named or {source.stem: (source, {})}
     return runs
 

@@ -101,7 +101,7 @@ class _WhatIf:
         points = farthest.to_dict("records")
         solved = self._lab.map(_solved, self._problem, points, "Fresh runs")
         error = (
-            np.array([self._problem.flattened(self._emulator(each)) for each in points]) - solved
+            np.array([self._problem.flattened(self._emulator(point)) for point in points]) - solved
         )
         return farthest.reset_index().assign(largest_error=np.abs(error).max(axis=1))
 

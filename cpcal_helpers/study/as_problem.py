@@ -35,8 +35,8 @@ def problem_of(
     """`near` and `loose` are those of `model_of`."""
     outputs = list(outputs_of(study, data)) if isinstance(data, Measurements) else data
     _require_one_unit(study, {each.name for each in outputs})
-    observations = [each.observation(each.values) for each in outputs]
-    noise = {name for each in observations for name in each.noise_names}
+    observations = [output.observation(output.values) for output in outputs]
+    noise = {name for observation in observations for name in observation.noise_names}
     used = {*study.material_names, *noise}
     if not study.priors.keys() & used and near is None:
         raise InputError(
@@ -48,7 +48,7 @@ def problem_of(
     return Problem(
         model_of(study, {each.name: each.reading for each in outputs}, near, loose=loose),
         observations,
-        priors={name: each.distribution for name, each in study.priors.items() if name in used},
+        priors={name: prior.distribution for name, prior in study.priors.items() if name in used},
         fixed={name: value for name, value in study.fixed.items() if name in noise},
         stage_one=[each.name for each in observations if each.name.startswith("mean")],
         settings=study.settings.calibration.model_dump(exclude_none=True),

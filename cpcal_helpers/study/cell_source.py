@@ -133,6 +133,6 @@ def _grains_needed(
     trial = {**(stated or {}), "shape": [1, 1, 1], "grains": 1}
     fractions = validated(MicrostructureSection, trial, "microstructure").number_fractions()
     by_name = {spec.prefix[:-1]: fractions.get(spec.phase or 1, 1.0) for spec in crystals}
-    needed = [_GRAINS_PER_FAMILY / (family.share * by_name[family.crystal]) for family in families]
+    needed = [_GRAINS_PER_FAMILY / (f.fraction * by_name[f.crystal]) for f in families]
     needed += [_MIN_GRAINS, _MIN_GRAINS / 2 / min(fractions.values())]
     return min(int(round(max(needed), -2)), _MAX_GRAINS)

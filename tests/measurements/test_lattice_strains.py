@@ -146,7 +146,7 @@ def test_at_finite_strain_the_rotated_lattices_diffract():
         )
 
     expected, count = study.model({"lattice_strain": by_definition})({})["lattice_strain"]
-    assert count > 1.5 * 200 * study.families["{111} z"].share
+    assert count > 1.5 * 200 * study.families["{111} z"].fraction
     assert found[1] == pytest.approx(expected, rel=0.02)
 
 

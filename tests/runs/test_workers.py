@@ -16,7 +16,7 @@ import toy_runs as toy
 
 from cpcal_helpers.common.errors import CpcalError, InputError
 from cpcal_helpers.method.runs import engines
-from cpcal_helpers.method.runs.keeper import Kept
+from cpcal_helpers.method.runs.keeper import Supervised
 from cpcal_helpers.method.runs.runner import Runner
 from cpcal_helpers.method.runs.task import worker_environment
 from cpcal_helpers.method.runs.workers import open_workers
@@ -159,7 +159,7 @@ def test_attaching_with_late_engines_a_wrong_version_and_a_lost_controller(tmp_p
             environment = worker_environment()
             environment["PYTHONPATH"] = f"{first_on_path}{os.pathsep}{environment['PYTHONPATH']}"
             command = [sys.executable, "-m", f"ipyparallel.{program}", "--profile=lab", *options]
-            kept = Kept(command, environment=environment, log=tmp_path / "log")
+            kept = Supervised(command, environment=environment, log=tmp_path / "log")
             return stack.enter_context(closing(kept))
 
         controller = start("controller", "--ip=127.0.0.1", "--ping=500")

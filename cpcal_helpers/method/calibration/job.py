@@ -1,4 +1,4 @@
-"""One calibration of one problem, from its validated parts to its stages."""
+"""One calibration of one problem, from its validated input to its stages."""
 
 import logging
 from contextlib import AbstractContextManager, nullcontext
@@ -59,7 +59,7 @@ def as_problem(given: Problem | StatesProblem, stage_one: Posterior | None = Non
 
 
 class Job:
-    """Checks everything on construction, before any long work.
+    """One calibration. Its input is validated on construction, before any long work.
 
     Attributes:
         first_target: that of stage one, if this job has to do it.
@@ -145,7 +145,7 @@ class Job:
         self.final = method_of(settings.model)(target, settings.sampler)
 
     def _add_model_errors(self, emulator: methods.Method) -> None:
-        """They are measured at one likely point, since all such points give nearly one curve."""
+        """Estimate them at one likely point, since all such points give nearly the same curve."""
         assert isinstance(emulator, AdaptiveEmulator)
         centre = emulator.locate(self.target) if self.target.inputs else np.empty(0)
         cell, gain, self.realisations = model_errors(self.problem, centre, self.runner)

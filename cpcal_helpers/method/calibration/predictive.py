@@ -1,4 +1,4 @@
-"""What the draws say of each datum, in memory that does not grow with draws times data."""
+"""Posterior predictive distributions, in memory that does not grow with draws times data."""
 
 from collections.abc import Callable, Iterator
 
@@ -31,7 +31,7 @@ def columns_of(stage: Stage, scores: Floats) -> Columns:
 
 
 def in_blocks(count: int) -> Iterator[Integers]:
-    """The places of so many data, a few thousand at a time."""
+    """The indices of `count` data, a few thousand at a time."""
     for start in range(0, count, _DATA_AT_ONCE):
         yield np.arange(start, min(start + _DATA_AT_ONCE, count))
 

@@ -58,7 +58,7 @@ def posterior_of(job: Job) -> Posterior:
 
 
 def _errors(job: Job, scores: Floats) -> dict[str, list[float]]:
-    """The median and the 95% interval of each size that was integrated out."""
+    """The median and the 95% interval of each noise parameter that was integrated out."""
     values = job.target.space.values(scores)
     return {
         error_name(key, title): np.quantile(values[name], [0.5, 0.025, 0.975]).tolist()
@@ -146,7 +146,7 @@ def _noise_record(observation: Observation, problem: Problem) -> dict[str, Any]:
 
 
 def _caveat(job: Job) -> str | None:
-    """What no check has looked at, where that is enough to withhold trust."""
+    """The reason to withhold trust even though every check passed, if there is one."""
     settings = job.settings
     needed = least_particles(job.target.prior.dim, second_stage=job.two_stage)
     if settings.model == "surrogate":

@@ -1,4 +1,4 @@
-"""How a calibration is to be done: arguments, then the problem's settings, then defaults."""
+"""The settings of a calibration: arguments, then the problem's settings, then defaults."""
 
 from dataclasses import dataclass, replace
 from typing import Any

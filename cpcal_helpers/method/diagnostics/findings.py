@@ -1,4 +1,4 @@
-"""What a posterior says, in plain words. Names and keys in a text stand between backticks."""
+"""Findings on identifiability and on bounds. Names and keys in a text stand between backticks."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -45,7 +45,7 @@ class Finding:
 
 
 def findings(samples: pd.DataFrame, fit: pd.DataFrame, run: Mapping[str, Any]) -> list[Finding]:
-    """All that there is to say of these parts of a `Posterior`."""
+    """The findings on the parameters and the residuals, from these parts of a `Posterior`."""
     labels = labels_of(fit, run)
     of_residuals = [Finding(kind=kind, text=text) for kind, text in labels.residual_faults()]
     return [*of_parameters(samples, run["priors"], positive=labels.truncates_priors), *of_residuals]

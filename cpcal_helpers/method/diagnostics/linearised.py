@@ -17,7 +17,7 @@ _MOST_LEVERAGE = 0.9  # of one group; sampling error could put it past 1
 
 
 class NormalEquations(NamedTuple):
-    """The least squares of some data: XᵀX, Xᵀr and rᵀr in units of their noise, and their count."""
+    """Of a subset of the data: the whitened XᵀX, Xᵀr and rᵀr, and the number of data."""
 
     matrix: Floats
     vector: Floats
@@ -39,7 +39,7 @@ class NormalEquations(NamedTuple):
 
     @property
     def noise(self) -> tuple[float, float]:
-        """The variance that its own fit leaves, and the degrees of freedom of that."""
+        """The residual variance of a fit to this subset, and its degrees of freedom."""
         if (freedom := self.numbers - self.rank) < _LEAST_FREEDOM:
             return 1.0, 1e9
         return max(self.square - self.explained, 1e-12) / freedom, freedom
@@ -47,7 +47,7 @@ class NormalEquations(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Linearised:
-    """Round a posterior of d parameters.
+    """The model and likelihood near the centre of a posterior of d parameters.
 
     Attributes:
         residuals: (p,), the data less their median prediction.
@@ -75,7 +75,7 @@ class Linearised:
 
     @cached_property
     def directions(self) -> Floats:
-        """(k, p): what the parameters can do to the data, each with unit information."""
+        """(k, p): an orthonormal basis of the whitened Jacobian, in the data's units."""
         lengths, axes = np.linalg.eigh(self.slopes @ self.weighted(self.slopes).T)
         kept = lengths > _RANK * lengths.max(initial=0)
         return (axes[:, kept] / np.sqrt(lengths[kept])).T @ self.slopes

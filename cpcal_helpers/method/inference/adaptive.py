@@ -119,7 +119,7 @@ class AdaptiveEmulator:
             has_passed = all(check.passed for check in checks)
             if is_last or has_passed:
                 repeats = self._repeats(target, model, sampler, notes, persist=has_passed)
-                checks.append(convergence.repeats_agree([each.scores for each in repeats]))
+                checks.append(convergence.repeats_agree([repeat.scores for repeat in repeats]))
                 checks.append(self._failures())
                 return Stage(repeats=repeats, predict=model, checks=checks, facts=fresh.facts)
 

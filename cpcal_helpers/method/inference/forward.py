@@ -88,6 +88,6 @@ class Forward:
 
 
 def _spread(group: Floats) -> float:
-    """A group that does not vary gets a unit that makes it harmless."""
+    """The rms standard deviation of a group of inputs, with a floor for a constant group."""
     spread = float(np.sqrt(group.var(axis=0).mean()))
     return spread + 1e-12 * min(1.0, float(np.abs(group).max()) or 1.0)

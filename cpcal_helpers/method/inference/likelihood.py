@@ -52,7 +52,7 @@ class Source:
 
 
 class Shared(NamedTuple):
-    """An error of some `kind`: (k, p) patterns, with factors whose deviation is named `size`."""
+    """A low-rank error: (k, p) patterns, with coefficients whose deviation is named `size`."""
 
     kind: str
     size: str
@@ -60,7 +60,7 @@ class Shared(NamedTuple):
 
 
 class _Term(NamedTuple):
-    """The squares of a source's residuals, or of patterns of its discrepancy with these |u|²."""
+    """A sum of squares: of a source's residuals, or of their projections on patterns u."""
 
     source: Source
     matrix: sparse.csr_array
@@ -143,12 +143,12 @@ class Likelihood:
         return np.sum([(term.weights(noise)[0] * row) @ term.matrix for term, row in rows], axis=0)
 
     def solved(self, vectors: Floats, noise: Noise) -> Floats:
-        """The same with the whole covariance."""
+        """(n, p) vectors times the inverse of the whole covariance."""
         shared = self._shared_error(vectors, noise, None) if self.shared else 0
         return self.weighted(vectors - shared, noise)
 
     def of_rows(self, rows: Integers, owner: Integers | None = None) -> "Likelihood":
-        """That of some data, which may repeat. Those of different owners share no error."""
+        """The likelihood of some rows, which may repeat. Different owners are independent."""
         sources = []
         for source in self.sources:
             place = np.full(len(self.data), -1)
@@ -251,7 +251,7 @@ def _column(value: Floats | float) -> Floats:
 
 
 def _eliminated(matrix: Floats, vector: Floats) -> Floats:
-    """(n,): log det M − b M⁻¹ b. LAPACK would take one particle at a time, and stop at a NaN."""
+    """(n,): log det M − b M⁻¹ b by Gaussian elimination. LAPACK would stop at a particle's NaN."""
     total = np.zeros(vector.shape[1])
     while len(vector):
         pivot = np.maximum(matrix[0, 0], 1)
@@ -291,9 +291,9 @@ def _terms(source: Source, data_count: int) -> Iterator[_Term]:
 
 
 def _modes(places: Floats, weights: Floats) -> Floats:
-    """(modes, places): the orthogonal patterns of a process of unit size and correlation length.
+    """(modes, places): Karhunen-Loève modes of a process of unit variance and correlation length.
 
-    It is the exponential one. A smoother one would trust a model's finest features most, and
+    Its kernel is exponential. A smoother one would trust a model's finest features most, and
     shrink the model's whole curve to be rid of one wrong kink.
     """
 

@@ -35,9 +35,9 @@ Method = Callable[[Target, Sampler], Stage]
 
 
 def least_particles(parameters: int, *, second_stage: bool) -> int:
-    """Those with which a direct run can be trusted."""
-    each = PARTICLES_PER_PARAMETER_IN_STAGE_TWO if second_stage else PARTICLES_PER_PARAMETER
-    return each * parameters
+    """The fewest particles with which a direct run can be trusted."""
+    factor = PARTICLES_PER_PARAMETER_IN_STAGE_TWO if second_stage else PARTICLES_PER_PARAMETER
+    return factor * parameters
 
 
 class Direct:
@@ -75,7 +75,7 @@ class Direct:
         counts = self._forward.runner.counts[self._forward.solver.key]
         checks = [
             convergence.few_failures(len(counts.failed), counts.computed + counts.reused),
-            convergence.particles_moved(min(each.mutation_ratio[-1] for each in repeats)),
+            convergence.particles_moved(min(repeat.mutation_ratio[-1] for repeat in repeats)),
         ]
         if count > 1:
             checks.append(convergence.repeats_agree([each.scores for each in repeats]))

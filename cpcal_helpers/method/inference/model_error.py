@@ -24,13 +24,13 @@ log = logging.getLogger("cpcal")
 
 @dataclass(frozen=True, eq=False)
 class _Several(Solver):
-    """A vector's last entry picks the solver, so that one batch keeps all workers busy."""
+    """Several solvers as one, so that a batch keeps all workers busy. The last entry picks one."""
 
     solvers: list[Solver]
 
     @property
     def key(self) -> str:
-        return fingerprint([each.key for each in self.solvers])
+        return fingerprint([solver.key for solver in self.solvers])
 
     def solve(self, values: Floats) -> Floats:
         return self.solvers[int(values[-1])].solve(values[:-1])
@@ -40,7 +40,7 @@ class _Several(Solver):
 
 
 class ModelErrors(NamedTuple):
-    """The arguments of `Target.with_model_errors`, and what solved for them."""
+    """The arguments of `Target.with_model_errors`, and the solver whose runs gave them."""
 
     cell: Floats | None
     gain: Floats | None
@@ -49,16 +49,16 @@ class ModelErrors(NamedTuple):
 
 def has_model_errors(problem: Problem) -> bool:
     knows_strength = type(problem.model).stronger is not Model.stronger
-    has_scatter = any(each.scatter is not None for each in problem.observations)
+    has_scatter = any(observation.scatter is not None for observation in problem.observations)
     return bool(problem.model.uncertain) or (has_scatter and knows_strength)
 
 
 def model_errors(problem: Problem, scores: Floats, runner: Runner) -> ModelErrors:
-    """At (inputs,) scores."""
+    """Estimate both at one point, given by its (inputs,) scores."""
     calibrated = {name: value.item() for name, value in problem.inputs.values(scores[None]).items()}
     values = {name: (problem.numbers | calibrated)[name] for name in problem.model_names}
     models, factors = problem.model.realisations(values)
-    solvers = [each.solver(problem.model_names, problem.shapes) for each in models]
+    solvers = [model.solver(problem.model_names, problem.shapes) for model in models]
 
     def observed(result: Floats, vector: Floats) -> Floats:
         n = int(vector[-1])
@@ -75,7 +75,7 @@ def model_errors(problem: Problem, scores: Floats, runner: Runner) -> ModelError
     if (
         base is None
         or strengthened is None
-        or 4 * sum(each is None for each in others) > len(others)
+        or 4 * sum(other is None for other in others) > len(others)
     ):
         raise AllFailedError("the solves that measure the cell's error or the scatter failed")
     gaps = [f * (each - base) for f, each in zip(factors, others, strict=True) if each is not None]
@@ -88,10 +88,10 @@ def model_errors(problem: Problem, scores: Floats, runner: Runner) -> ModelError
 
 
 def _leading(problem: Problem, gaps: Floats, outputs: Floats) -> Floats:
-    """Fewer patterns with nearly the same covariance, on the uncertain outputs alone."""
+    """The leading principal components of the differences, on the uncertain outputs alone."""
     peaks = np.full(len(outputs), np.inf)
-    for each, places in zip(problem.observations, problem.places, strict=True):
-        if each.name in problem.model.uncertain:
+    for observation, places in zip(problem.observations, problem.places, strict=True):
+        if observation.name in problem.model.uncertain:
             peaks[places] = np.abs(outputs[places]).max() or 1
     mixtures, lengths, _ = np.linalg.svd(gaps / peaks, full_matrices=False)
     count = (lengths > _NEGLIGIBLE * np.sqrt(np.isfinite(peaks).sum())).sum()

@@ -96,7 +96,7 @@ class Observation:
     def noise_names(self) -> list[str]:
         """The parameters of its noise."""
         sizes = self.sigma, self.discrepancy, self.scatter, self.offset
-        return [each for each in sizes if isinstance(each, str)]
+        return [size for size in sizes if isinstance(size, str)]
 
     def __getstate__(self) -> dict[str, Any]:
         """What is not used leaves a key as it was."""

@@ -122,17 +122,17 @@ class Problem:
 
     @cached_property
     def inputs(self) -> Space:
-        """Those of them that are calibrated."""
+        """The model's parameters that are calibrated."""
         return Space({n: self.marginals[n] for n in self.model_names if n in self.marginals})
 
     @cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        return {each.name: each.measured.shape for each in self.observations}
+        return {observation.name: observation.measured.shape for observation in self.observations}
 
     @cached_property
     def titles(self) -> list[str]:
         """A name for each observation. Repeats of one output are numbered."""
-        names = [each.name for each in self.observations]
+        names = [observation.name for observation in self.observations]
         earlier = (names[:n].count(name) for n, name in enumerate(names))
         return [f"{name} ({n + 1})" if n else name for name, n in zip(names, earlier, strict=True)]
 
@@ -148,7 +148,7 @@ class Problem:
     @cached_property
     def order(self) -> Integers:
         """The place of each row of `table` among the observations' data, laid end to end."""
-        rows = np.concatenate([_labels(each).index for each in self.observations])
+        rows = np.concatenate([_labels(observation).index for observation in self.observations])
         of_one_table = rows.dtype.kind in "iu" and len(np.unique(rows)) == len(rows)
         return rows.argsort() if of_one_table else np.arange(len(rows))
 
@@ -158,7 +158,7 @@ class Problem:
         return np.concatenate([flat[each.name] for each in self.observations])[self.order]
 
     def split(self, data: Any) -> dict[str, Any]:
-        """The reverse: (..., data) as an array (..., shape) for each output."""
+        """The inverse of `flattened`: (..., data) as an array (..., shape) for each output."""
         return {
             observed.name: data[..., rows.reshape(observed.measured.shape)]
             for observed, rows in zip(self.observations, self.places, strict=True)
@@ -167,7 +167,7 @@ class Problem:
     @cached_property
     def places(self) -> list[Integers]:
         """For each observation, the rows of `table` that hold its data."""
-        ends = np.cumsum([each.measured.size for each in self.observations])
+        ends = np.cumsum([observation.measured.size for observation in self.observations])
         return np.split(self.order.argsort(), ends[:-1])
 
     def target(self, only: Collection[str] | None = None) -> Target:
@@ -206,14 +206,14 @@ class Problem:
         )
 
     def _by_group(self, n: int, labels: Any, values: Floats | float) -> Floats:
-        """(groups, data): each has the values at its own data of the nth observation."""
+        """(groups, data): a row has the values at its group's data of the nth observation."""
         group = pd.factorize(labels)[0]
         patterns = np.zeros((group.max() + 1, len(self.table)))
         patterns[group, self.places[n]] = values
         return patterns
 
     def _noise_of(self, n: int, stated: dict[str, float | Prior]) -> dict[str, Any]:
-        """The names of the nth observation's sizes. Those that have none get one in `stated`."""
+        """The names of the nth observation's noise parameters. Unnamed ones enter `stated`."""
         names = {}
         for key in ("sigma", "discrepancy", "scatter", "offset"):
             names[key] = given = getattr(self.observations[n], key)
@@ -258,7 +258,7 @@ class Problem:
 
     @property
     def _noise_names(self) -> set[str]:
-        return {name for each in self.observations for name in each.noise_names}
+        return {name for observation in self.observations for name in observation.noise_names}
 
     def _check_parameters(self) -> None:
         for name in self.marginals:

@@ -75,7 +75,7 @@ class Draws:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Stage:
-    """What a method found.
+    """The result of one stage of a calibration.
 
     Attributes:
         repeats: independent runs of the sampler.
@@ -90,8 +90,8 @@ class Stage:
 
     def scores(self, count: int) -> Floats:
         """So many draws, taken evenly from the repeats in turn."""
-        each = -(-count // len(self.repeats))
-        return np.vstack([repeat.scores[:each] for repeat in self.repeats])[:count]
+        length = -(-count // len(self.repeats))
+        return np.vstack([repeat.scores[:length] for repeat in self.repeats])[:count]
 
 
 class _Tempering(AdaptiveSampler):

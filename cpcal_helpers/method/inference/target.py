@@ -13,7 +13,7 @@ from cpcal_helpers.method.models.fast import LinearModel
 
 
 def unnamed(key: str, observation: int) -> str:
-    """What stands for a size that has no name. No parameter's can start so."""
+    """The internal name of a noise parameter that the user did not name."""
     return f"/{key} {observation}"
 
 
@@ -33,18 +33,18 @@ class Target:
     fixed: Mapping[str, float]
 
     def with_model_errors(self, cell: Floats | None, gain: Floats | None) -> "Target":
-        """The same, with what the model has shown of itself.
+        """The same target, with the model's sampling error and its sensitivity to scatter.
 
         Args:
-            cell: (k, data) patterns of its error, whose factors are standard normal.
-            gain: (data,), what a specimen's factor does, in place of scaling the data.
+            cell: (k, data) basis vectors of the sampling error, with standard normal coefficients.
+            gain: (data,), the outputs' derivative with respect to a specimen's strength factor.
         """
         old = self.likelihood
         shared = [
-            each._replace(patterns=gain * (each.patterns != 0))
-            if gain is not None and each.kind == "scatter"
-            else each
-            for each in old.shared
+            error._replace(patterns=gain * (error.patterns != 0))
+            if gain is not None and error.kind == "scatter"
+            else error
+            for error in old.shared
         ]
         shared += [] if cell is None else [Shared("cell", "/cell", cell)]
         likelihood = Likelihood(old.data, old.sources, shared)
@@ -84,7 +84,7 @@ class Target:
         return np.sqrt(squares[0] / squares[1])
 
     def scatter(self, noise: Noise, count: int, places: Integers | None = None) -> Floats:
-        """(count, places): the standard deviation of a new measurement, of a new specimen."""
+        """(count, places): the predictive standard deviation, for a new specimen."""
         places = np.arange(len(self.likelihood.data)) if places is None else places
         spread = np.zeros((count, len(places)))
         for source in self.likelihood.sources:

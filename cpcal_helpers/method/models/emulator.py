@@ -72,11 +72,11 @@ class Emulator:
         *,
         tune: bool = True,
     ) -> LinearModel:
-        """The model of the first runs, corrected by the others, and best near the `focus` scores.
+        """The cheapest level, corrected by the others, and most accurate near the `focus` scores.
 
         Without `tune`, the kernels stay as they are.
         """
-        solved = filter(len, (each.solved for each in levels))
+        solved = filter(len, (level.solved for level in levels))
         runs = [(self._features(each.scores), each.outputs / self._scale) for each in solved]
         near = _nearest(runs[0][0], runs[0][0][:0] if focus is None else self._features(focus))
         placed = [
@@ -112,8 +112,8 @@ class Emulator:
         for n, (inputs, all_outputs) in enumerate(runs):
             outputs = all_outputs.take(part.columns, axis=1)
             cheaper = np.zeros_like(outputs)
-            for each in processes:
-                cheaper += each.origin + each.weights(inputs) @ each.basis
+            for lower in processes:
+                cheaper += lower.origin + lower.weights(inputs) @ lower.basis
             gaps = _gaps(cheaper if n else outputs, centres)
             nugget = FAR_NUGGET * np.linalg.norm(gaps, axis=1)
             nugget *= whitened(self._whole(gaps, part.columns)) if whitened else 1
@@ -166,5 +166,5 @@ def _gaps(outputs: Floats, centres: Floats) -> Floats:
     """From each row to the nearest of the centres, if there are any."""
     if not len(centres):
         return np.zeros_like(outputs)
-    nearest = np.argmin([np.linalg.norm(outputs - each, axis=1) for each in centres], axis=0)
+    nearest = np.argmin([np.linalg.norm(outputs - centre, axis=1) for centre in centres], axis=0)
     return outputs - centres[nearest]

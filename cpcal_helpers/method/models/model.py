@@ -36,7 +36,7 @@ class Model(ABC):
 
     @abstractmethod
     def solver(self, names: Sequence[str], shapes: Shapes) -> Solver:
-        """The costly part as it is at this moment, for vectors of `names` and these outputs."""
+        """The expensive part of the model, whose runs are stored, for vectors of `names`."""
 
     @abstractmethod
     def outputs(self, solver: Any, result: Floats, values: Mapping[str, float]) -> Outputs:
@@ -57,18 +57,18 @@ class Model(ABC):
         return [model for model in (self.coarse and self.coarse.coarse, self.coarse) if model]
 
     def near(self, candidates: Sequence[Mapping[str, float]]) -> "Model":
-        """A model that is as exact near these values. It may be cheaper, and less exact afar."""
+        """A model that is as accurate near these values, and may be cheaper and worse elsewhere."""
         return self
 
     def realisations(self, values: Mapping[str, float]) -> "tuple[list[Model], list[float]]":
-        """This model and then others, all fit for these values; and a factor for each other one.
+        """This model and other realisations of it, and a factor for each of the others.
 
         Each difference from the first, times its factor, is one independent part of the error.
         """
         return [self], []
 
     def stronger(self, values: Mapping[str, float], fraction: float) -> Mapping[str, float] | None:
-        """The values of a specimen that is stronger by a fraction, if the model knows of such."""
+        """The values of a specimen that is stronger by a fraction, if the model has a strength."""
         return None
 
     def plates(self) -> "list[Plate]":

@@ -122,7 +122,7 @@ class TrainingRuns:
     def divided(self) -> tuple[Runs, Runs]:
         """The runs that succeeded: those to train on, and those for the test."""
         count = len(self.values)
-        flat = np.hstack([np.reshape(each, (count, -1)) for each in self.outputs.values()])
+        flat = np.hstack([np.reshape(output, (count, -1)) for output in self.outputs.values()])
         runs = Runs(self.space.scores(self.values), flat)[
             np.flatnonzero(np.isfinite(flat).all(axis=1))
         ]
@@ -160,7 +160,7 @@ class Surrogate(FastModel):
     def __init__(self, regressor: Any, runs: TrainingRuns) -> None:
         places: dict[str, Integers] = {}
         for name, output in runs.outputs.items():
-            start = sum(each.size for each in places.values())
+            start = sum(place.size for place in places.values())
             shape = np.shape(output)[1:]
             places[name] = start + np.arange(math.prod(shape)).reshape(shape)
         super().__init__(runs.space, places)
@@ -220,7 +220,7 @@ def described(estimator: Any) -> Any:
         return estimator
     defaults = inspect.signature(kind).parameters
     settings = estimator.get_params(deep=False)
-    usual = {key: repr(each.default) for key, each in defaults.items()}
+    usual = {key: repr(default.default) for key, default in defaults.items()}
     stated = [key for key in sorted(settings) if repr(settings[key]) != usual.get(key)]
     return kind.__name__, [(key, described(settings[key])) for key in stated]
 

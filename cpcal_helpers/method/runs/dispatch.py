@@ -18,7 +18,7 @@ from cpcal_helpers.common.errors import CpcalError
 from cpcal_helpers.method.runs.task import Done, NeedsShared, R, Request, S, T, call_on_one_thread
 
 _DEATHS_PER_TASK = 3  # Once is an accident and twice may be; then the task itself is the cause.
-_ROLL_CALL_SECONDS = 0.2  # How soon an engine that joins gets work.
+_POLL_SECONDS = 0.2  # How soon an engine that joins gets work.
 
 log = logging.getLogger("cpcal")
 
@@ -49,7 +49,7 @@ class Pool(Workers, ABC):
     """Workers in other processes. A backend says who is there and carries bytes to and fro."""
 
     @abstractmethod
-    def roll_call(self) -> Sequence[int]:
+    def available(self) -> Sequence[int]:
         """The ids of the workers that can take a task. Raises CpcalError if none is left."""
 
     @abstractmethod
@@ -83,7 +83,7 @@ class _Batch:
         self._replies: SimpleQueue[tuple[int, Future[bytes]]] = SimpleQueue()
         self._deaths: Counter[int] = Counter()
         self._idle: list[int] = []
-        self._next_roll_call = 0.0
+        self._next_poll = 0.0
         self._error: BaseException | None = None
 
     def results(self) -> Iterator[tuple[int, Any]]:
@@ -92,17 +92,17 @@ class _Batch:
             self._hand_out()
             reply = None
             with suppress(Empty):
-                reply = self._replies.get(timeout=_ROLL_CALL_SECONDS)
+                reply = self._replies.get(timeout=_POLL_SECONDS)
             if reply:
                 yield from self._receive(*reply)
         if self._error is not None:
             raise self._error
 
     def _hand_out(self) -> None:
-        if time.monotonic() >= self._next_roll_call and self._replies.empty():
-            workers = self._pool.roll_call()
+        if time.monotonic() >= self._next_poll and self._replies.empty():
+            workers = self._pool.available()
             self._idle = [worker for worker in reversed(workers) if worker not in self._running]
-            self._next_roll_call = time.monotonic() + _ROLL_CALL_SECONDS
+            self._next_poll = time.monotonic() + _POLL_SECONDS
         while self._idle and self._waiting and self._error is None:
             self._send(self._idle.pop(), self._waiting.popleft())
 
@@ -129,7 +129,7 @@ class _Batch:
             self._error = reply.exception()
 
     def _retry(self, index: int, death: WorkerDiedError) -> None:
-        self._next_roll_call = 0.0
+        self._next_poll = 0.0
         self._idle.clear()
         self._deaths[index] += 1
         if self._deaths[index] < _DEATHS_PER_TASK:

@@ -45,7 +45,7 @@ class EnginePool(Pool):
     def count(self) -> int:  # type: ignore[override]
         return len(self._client.ids[: self._limit])
 
-    def roll_call(self) -> Sequence[int]:
+    def available(self) -> Sequence[int]:
         engines: list[int] = self._client.ids
         if not engines:
             raise CpcalError(f"All engines have died. {RESUME}")

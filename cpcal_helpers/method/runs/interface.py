@@ -1,4 +1,4 @@
-"""What workers run, and the store remembers."""
+"""The interface of what workers run and the run store keeps."""
 
 from abc import ABC, abstractmethod
 
@@ -8,7 +8,7 @@ from cpcal_helpers.common.arrays import Floats
 
 
 class Solver(ABC):
-    """A function of a parameter vector that is worth remembering. It travels to the workers."""
+    """An expensive function of a parameter vector. It is pickled for the workers."""
 
     @property
     @abstractmethod

@@ -21,7 +21,7 @@ _CENSUS_SECONDS = 2.0  # Listing the processes of a large node takes a tenth of 
 _LINES_SHOWN = 25
 
 
-class Kept:
+class Supervised:
     """A running command, with its output in `log`. `scratch` is a folder to delete at its end."""
 
     def __init__(
@@ -51,8 +51,8 @@ class Kept:
         self._log.seek(0)
         return self._log.read().decode(errors="replace")
 
-    def last_words(self) -> str:
-        """The end of the output, indented for a message."""
+    def last_lines(self) -> str:
+        """The last lines of the output, indented for a message."""
         lines = self.output().strip().splitlines()[-_LINES_SHOWN:] or ["(no output)"]
         return "\n".join(f"    {line}" for line in lines)
 

@@ -29,7 +29,7 @@ class LocalPool(Pool):
         self.count = count
         self._children: dict[int, _Child] = {}
 
-    def roll_call(self) -> Sequence[int]:
+    def available(self) -> Sequence[int]:
         return range(self.count)
 
     def send(self, worker: int, message: bytes) -> Future[bytes]:

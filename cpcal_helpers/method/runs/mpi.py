@@ -28,7 +28,7 @@ from cpcal_helpers.common.files import explaining_write_errors
 from cpcal_helpers.method.runs import rank
 from cpcal_helpers.method.runs.dispatch import Pool
 from cpcal_helpers.method.runs.engines import RESUME, EnginePool
-from cpcal_helpers.method.runs.keeper import Kept
+from cpcal_helpers.method.runs.keeper import Supervised
 from cpcal_helpers.method.runs.task import worker_environment
 
 _START_SECONDS = 300  # Hundreds of engines importing from one network disk are slow.
@@ -67,10 +67,10 @@ class MpiPool(Pool):
         self._ranks = [*_launcher(loopback=self._loopback), "-n", str(count)]
         self._ranks += [*_PYTHON, rank.__name__]
         self._cleanup = ExitStack()
-        self._running: dict[str, Kept] = {}
+        self._running: dict[str, Supervised] = {}
         self._engines: EnginePool | None = None
 
-    def roll_call(self) -> Sequence[int]:
+    def available(self) -> Sequence[int]:
         if self._engines is None:
             try:
                 self._engines = self._start()
@@ -78,7 +78,7 @@ class MpiPool(Pool):
                 self.close()
                 raise
         self._check_running(f"All engines have died. {RESUME}")
-        return self._engines.roll_call()
+        return self._engines.available()
 
     def send(self, worker: int, message: bytes) -> Future[bytes]:
         assert self._engines is not None
@@ -135,7 +135,7 @@ class MpiPool(Pool):
         deadline = time.monotonic() + _START_SECONDS
         while trial.status is None and time.monotonic() < deadline:
             time.sleep(0.05)
-        said = f"`{shlex.join(self._ranks)}` said:\n{trial.last_words()}\n"
+        said = f"`{shlex.join(self._ranks)}` said:\n{trial.last_lines()}\n"
         reports = re.findall(rf"{rank.REPORT} \d+ of (\d+) on (\S+)", trial.output())
         if trial.status != 0 or not reports:
             raise InputError(f"cluster: MPI could not start {self.count} ranks. {said}{_REMEDY}")
@@ -149,10 +149,10 @@ class MpiPool(Pool):
         if self._loopback and {host for _, host in reports} != {socket.gethostname()}:
             raise _out_of_reach("MPI starts ranks on other machines")
 
-    def _keep(self, command: list[str], name: str, *, scratch: Path | None = None) -> Kept:
+    def _keep(self, command: list[str], name: str, *, scratch: Path | None = None) -> Supervised:
         log = self._scratch / f"{name}.log"
         with explaining_write_errors(log):
-            kept = Kept(command, environment=self._environment, log=log, scratch=scratch)
+            kept = Supervised(command, environment=self._environment, log=log, scratch=scratch)
         return self._cleanup.enter_context(closing(kept))
 
     def _connection(self, role: str) -> dict[str, Any]:
@@ -173,14 +173,14 @@ class MpiPool(Pool):
         while not done():
             self._check_running("The cluster did not start.")
             if time.monotonic() > deadline:
-                output = "\n".join(kept.last_words() for kept in self._running.values())
+                output = "\n".join(kept.last_lines() for kept in self._running.values())
                 raise CpcalError(f"Waited {_START_SECONDS} s in vain for {what}:\n{output}")
             time.sleep(0.05)
 
     def _check_running(self, consequence: str) -> None:
         for name, kept in self._running.items():
             if kept.status is not None:
-                raise CpcalError(f"{consequence} The last output of {name}:\n{kept.last_words()}")
+                raise CpcalError(f"{consequence} The last output of {name}:\n{kept.last_lines()}")
 
 
 def cluster_options(count: int) -> dict[str, Any]:

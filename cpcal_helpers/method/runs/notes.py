@@ -1,4 +1,4 @@
-"""How far a calibration has come, kept with its runs. A note only saves time."""
+"""Checkpoints of a calibration, kept with its runs. Losing one only costs time."""
 
 import json
 import zlib

@@ -66,8 +66,8 @@ class Family:
         return "[" + " ".join(f"{part:.4g}" for part in self.direction) + "]"
 
     @property
-    def share(self) -> float:
-        """Of the grains, without texture."""
+    def fraction(self) -> float:
+        """The fraction of the grains that diffract, without texture."""
         return len(equivalents(self.plane)) * float(1 - np.cos(np.radians(self.half_angle)))
 
     def phase(self, specs: Mapping[int, Any]) -> int:
@@ -89,7 +89,7 @@ class LatticeStrains:
     Attributes:
         family: (n,), each one's place in `families`.
         steps: (2, n), the result's steps before and after it. −1 is the unloaded cell.
-        share: (n,), of the way between them.
+        share: (n,), the fraction of the way between them.
     """
 
     families: tuple[Family, ...]
