@@ -15,7 +15,11 @@ METHOD_VERSION = 1
 
 _SOURCES = {
     "solver": ("common/compiled.py", "crystal/**/*.py", "study/model/full_field.py"),
-    "method": ("method/**/*.py", "study/model/*.py", "study/diagnostics/*.py", "reproduction/*.py"),
+    "method": (
+        *(f"method/{part}/*.py" for part in ("inference", "models", "calibration", "diagnostics")),
+        *(f"study/{part}/*.py" for part in ("model", "diagnostics")),
+        *(f"reproduction/{name}.py" for name in ("cases", "what_if")),
+    ),
 }
 
 
