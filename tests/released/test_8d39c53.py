@@ -74,6 +74,23 @@ def test_the_tutorial(folders):
     assert run_examples("tutorial")["widening"] > 2
 
 
+def test_the_functions_that_the_manual_named(tmp_path):
+    from cpcal_helpers.materials.selection import select_grains
+    from cpcal_helpers.materials.tessellation import from_grain_table
+    from cpcal_helpers.plots.vti import write_vti
+
+    rotations = [[[1, 0, 0], [0, 1, 0], [0, 0, 1]]] * 2
+    options = {"box": [[0, 0, 0], [4, 1, 1]], "shape": [4, 1, 1], "radii": [2, 1], "ids": [7, 9]}
+    cell = from_grain_table([[1, 0, 0], [3, 0, 0]], rotations, **options)
+    assert cell.grain.ravel().tolist() == [7, 7, 7, 9]
+    for wrong in ({"ids": [7, 7]}, {"box": options["box"][::-1]}):
+        with pytest.raises(ValueError, match="expected a box"):
+            from_grain_table([[1, 0, 0], [3, 0, 0]], rotations, **options | wrong)
+    assert select_grains(cell, min_voxels=2).tolist() == [7]
+    write_vti(tmp_path / "cell.vti", {"grain": cell.grain}, cell.spacing)
+    assert b'Name="grain"' in (tmp_path / "cell.vti").read_bytes()
+
+
 def run_examples(page, names=None):
     names = {"__name__": "__main__", **(names or {})}
     text = (HERE / "manual" / f"{page}.md").read_text(encoding="utf-8")

@@ -126,11 +126,13 @@ def from_grain_table(
     """
     limits.require_grid(shape, "microstructure.shape")
     n = len(centroids)
-    radii = np.zeros(n) if radii is None else radii
-    ids = np.arange(1, n + 1) if ids is None else ids
+    radii = np.zeros(n) if radii is None else np.asarray(radii, float)
+    ids = np.arange(1, n + 1) if ids is None else np.asarray(ids, np.int64)
     if not (np.isfinite(radii) & (radii >= 0)).all():
         raise InputError("the grain table's radii have gaps or are negative; expected lengths")
     low, high = np.asarray(box, dtype=float)
+    if not (high > low).all() or not len(np.unique(ids)) == len(radii) == n:
+        raise InputError("expected a box of positive size, and a radius and one id per grain")
     labels = _laguerre_labels(low + _voxel_centres(shape, high - low), centroids, radii**2)
     kept, labels = np.unique(labels.reshape(shape), return_inverse=True)
     note = f"{n - len(kept)} of the table's {n} grains hold no voxel and are left out."
@@ -138,7 +140,7 @@ def from_grain_table(
         grain=ids[kept][labels],
         phase=np.ones_like(labels),
         orientation=labels,
-        crystal_to_sample=crystal_to_sample[kept],
+        crystal_to_sample=np.asarray(crystal_to_sample, float)[kept],
         spacing=tuple(((high - low) / shape).tolist()),
         notes=(note,) if len(kept) < n else (),
     )

@@ -48,7 +48,7 @@ class CellResult:
 
     @cached_property
     def compliance(self) -> Floats:
-        """(grains, 6, 6) at the start, in 1/MPa, acting on the vectors of `materials.tensors`."""
+        """(grains, 6, 6) at the start, in 1/MPa, acting on the vectors of `geometry.tensors`."""
         return self.solver.compliance(self.values)
 
     @property

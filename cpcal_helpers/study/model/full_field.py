@@ -217,7 +217,7 @@ class FullField(Solver):
         ]
 
     def solve(self, values: Floats) -> Floats:
-        """The float32 result (see `measurements.data`) for a vector."""
+        """The float32 result (see `measurements`) for a vector."""
         if self.code != versions.LOADED["solver"]:
             raise CpcalError("a worker has another version of the solver's source; restart Python")
         named = dict(zip(self.names, values.tolist(), strict=True))
