@@ -70,7 +70,7 @@ def test_a_table_puts_the_boundary_on_the_radical_plane(radii, boundary):
     [
         ({"radii": np.array([1, np.nan])}, "radii have gaps"),
         ({"radii": np.array([1, -1])}, "radii .* are negative"),
-        ({"box": np.ones((2, 3))}, "three positive lengths"),
+        ({"box": np.ones((2, 3))}, "a box of positive size"),
     ],
 )
 def test_a_faulty_table_is_refused(change, message):

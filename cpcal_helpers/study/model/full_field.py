@@ -28,6 +28,8 @@ from cpcal_helpers.study.model.measurements import FIRST_GRAIN_ROW, MEAN_ROW, ST
 if TYPE_CHECKING:
     from cpcal_helpers.crystal.materials.cell_grains import CellGrains
 
+# In tolerances, of the peak. Cold and warm starts were seen to differ by up to half of this.
+_REPEATABILITY = 4
 _LARGEST_WARM_START = 150e6  # bytes
 
 
@@ -229,14 +231,14 @@ class FullField(Solver):
         return self.result(self.solutions(named)).astype(np.float32)
 
     def rounding(self, results: Floats) -> Floats:
-        """Other rounding can end a step one iteration sooner, so the tolerance sets the scale."""
+        """Other rounding, or a warm start, ends the iterations elsewhere within the tolerance."""
         peaks = np.empty_like(results)
         strains = np.s_[:, :, :MEAN_ROW]
         stresses = np.s_[:, :, MEAN_ROW:, :6]
         rotations = np.s_[:, :, MEAN_ROW:, 6:]
         for kind in (strains, stresses, rotations):
             peaks[kind] = np.abs(results[kind]).max(axis=(1, 2, 3), keepdims=True, initial=0)
-        return self.numerics.tolerance * peaks
+        return _REPEATABILITY * self.numerics.tolerance * peaks
 
     def result(self, solutions: list[Solution]) -> Floats:
         """Solutions as one array."""
