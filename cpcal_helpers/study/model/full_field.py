@@ -28,7 +28,7 @@ from cpcal_helpers.study.model.measurements import FIRST_GRAIN_ROW, MEAN_ROW, ST
 if TYPE_CHECKING:
     from cpcal_helpers.crystal.materials.cell_grains import CellGrains
 
-# In tolerances, of the peak. Cold and warm starts were seen to differ by up to half of this.
+# In tolerances, of the peak. Cold and warm starts were seen to differ by a third of this.
 _REPEATABILITY = 4
 _LARGEST_WARM_START = 150e6  # bytes
 
