@@ -10,6 +10,8 @@ import os
 import sys
 
 STATISTICAL = ["tests/inference", "tests/models", "tests/calibration", "tests/analysis"]
+# Its data file belongs to one generated cell.
+FIXED = "tests/calibration/test_calibrate.py::test_init_writes"
 
 
 def pytest_configure():
@@ -28,5 +30,6 @@ def pytest_configure():
 if __name__ == "__main__":
     shift, *arguments = sys.argv[1:]
     path = os.pathsep.join([sys.path[0], os.environ.get("PYTHONPATH", "")])
-    command = [sys.executable, "-m", "pytest", "-p", "other_seeds", *(arguments or STATISTICAL)]
+    command = [sys.executable, "-m", "pytest", "-p", "other_seeds", "--deselect", FIXED]
+    command += arguments or STATISTICAL
     os.execve(sys.executable, command, os.environ | {"CPCAL_SEED_SHIFT": shift, "PYTHONPATH": path})

@@ -91,8 +91,10 @@ def test_a_grain_left_out_is_predicted_as_by_a_calibration_without_it(tmp_path):
     frame = study.experiments[0].data
     few = study.replace(data=frame[frame["grain"].isin(["1", "2", "3"])], noise={"sigma": 10.0})
     posterior = calibrate(few, tmp_path, **QUICK)
-    own = posterior.fit[posterior.fit["grain"] == "1"]
-    without = few.replace(data=frame[frame["grain"].isin(["2", "3"])])
+    fit = posterior.fit
+    grain = fit["grain"][(fit["left_out"] - fit["predicted"]).abs().idxmax()]  # the clearest case
+    own = fit[fit["grain"] == grain]
+    without = few.replace(data=frame[frame["grain"].isin({"1", "2", "3"} - {grain})])
     centre = calibrate(without, **QUICK).samples.mean().to_dict()
     exact = few.problem().model(centre)["grain stress"][own.index]
     moved = np.abs(exact - own["predicted"]).max()

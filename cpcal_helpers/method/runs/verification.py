@@ -75,7 +75,7 @@ def _is_noise(repeat: _Repeat, unit: Floats, solve: Solve) -> bool:
 
 
 def _spread_points(store: RunStore, series: str) -> list[Floats]:
-    """The latest successful run, which lies near a posterior; others far away; and a failed one."""
+    """The latest run, near a posterior; those that widen each parameter's span most; a failure."""
     solved = store.points(series)
     failed = list(store.points(series, failed=True)[-1:])
     if not len(solved):
@@ -83,6 +83,9 @@ def _spread_points(store: RunStore, series: str) -> list[Floats]:
     ranks = np.column_stack([np.sort(x).searchsorted(x) for x in solved.T] or [[0]])
     chosen = [len(solved) - 1]
     while len(chosen) < min(CHECKED_RUNS - len(failed), len(solved)):
-        distances = np.linalg.norm(ranks[:, None] - ranks[chosen], axis=2).min(axis=1)
-        chosen.append(int(distances.argmax()))
+        low = np.minimum(ranks, ranks[chosen].min(axis=0))
+        high = np.maximum(ranks, ranks[chosen].max(axis=0))
+        spans = (high - low).sum(axis=1)
+        spans[chosen] = -1
+        chosen.append(int(spans.argmax()))
     return [solved[chosen[0]], *failed, *solved[chosen[1:]]]

@@ -184,7 +184,9 @@ def _forecast(candidates: Candidates, belief: Belief, chosen: Choice, seed: int)
         "everything": [candidates.precision(candidates.grains, candidates.steps)],
     }
     scores = belief.scores[: len(candidates.sensitivities)]
-    before = np.std(list(belief.space.values(belief.scores).values()), axis=1)
+    values = belief.space.values(belief.scores)
+    drawn = {} if belief.earlier is None else belief.earlier.samples  # all of them, for the tails
+    before = [np.std(drawn.get(name, values[name])) for name in values]
     table = pd.DataFrame({"parameter": belief.space.names, "before": before})
     for name, precisions in cases.items():
         deviations = [belief.deviations(precision, scores) for precision in precisions]
