@@ -70,6 +70,8 @@ NOISES = {
     "one output": lambda rng, a, b: curve(a, b, 1) + rng.normal(0, 0.01),
     "independent": lambda rng, a, b: rng.normal(curve(a, b), 0.01),
     "correlated": lambda rng, a, b: curve(a, b) * rng.normal(1, 0.003),
+    "beside a constant": lambda rng, a, b: rng.normal([0, *curve(a, b)], 0.01),
+    "in other units": lambda rng, a, b: rng.normal([1e6, *curve(a, b)], [1e3] + [0.01] * 20),
     "in some outputs": lambda rng, a, b: rng.normal(curve(a, b), 0.01 * (np.arange(20) < 5)),
 }
 
@@ -86,3 +88,13 @@ def test_a_noisy_model_resumes_unless_it_has_moved_by_far_more_than_its_noise(ki
     assert sum(is_reused for is_reused, _ in same) >= 38
     assert np.median([runs for _, runs in same]) == 3
     assert not any(is_reused for is_reused, _ in moved)
+
+
+def test_a_change_in_one_of_many_noisy_outputs_is_found(tmp_path):
+    rng = np.random.default_rng(0)
+
+    def noisy(a, b, shift=0):
+        return rng.normal(curve(a, b), 0.01) + shift * (np.arange(20) == 7)
+
+    for n in range(20):
+        assert not resumed(tmp_path / str(n), noisy, lambda a, b: noisy(a, b, 0.3))[0]

@@ -13,10 +13,10 @@ from cpcal_helpers.method.runs.store import RunStore
 Solve = Callable[[Sequence[Floats]], list[Floats | None]]  # None stands for a failed run
 
 CHECKED_RUNS = 3
-# For a noisy model: the numbers of replicates, and the level of the F test with each. A failure
-# with the first only asks for the second.
+# For a noisy model: the numbers of replicates, and the level of the tests with each. A failure with
+# the first only asks for the second.
 _REPLICATES = {2: 0.01, 8: 0.001}
-_LARGEST_F = 36  # Two replicates of one output would otherwise let nearly any change pass.
+_LARGEST_F = 36  # Two replicates of a few outputs would otherwise let nearly any change pass.
 
 
 class _Repeat(NamedTuple):
@@ -44,32 +44,34 @@ def is_reproduced(model: Solver, store: RunStore, series: str, solve: Solve) -> 
             if old is not None and new is not None:
                 repeats.append(_Repeat(point, old, new, next(roundings)))
         if differing := [r for r in repeats if (np.abs(r.new - r.old) > r.rounding).any()]:
-            seen = np.array([*results, *(repeat.new for repeat in repeats)], float)
-            unit = np.ptp(seen, axis=0) + 1e-300
-            worst = max(differing, key=lambda r: float(np.linalg.norm((r.new - r.old) / unit)))
-            return _is_noise(worst, unit, solve)
+            worst = max(differing, key=lambda r: float(np.linalg.norm(r.new - r.old)))
+            return _is_noise(worst, solve)
     return bool(stored)
 
 
-def _is_noise(repeat: _Repeat, unit: Floats, solve: Solve) -> bool:
-    """An F test of a stored result against the scatter of fresh ones. `unit` scales the outputs."""
+def _is_noise(repeat: _Repeat, solve: Solve) -> bool:
+    """Test a stored result against the scatter of fresh ones at its point.
+
+    Each output gets a t test, with Bonferroni's correction. That is weak with two replicates, so
+    the outputs' median and a pooled F test must then pass too.
+    """
     replicates = [repeat.new]
     for count, level in _REPLICATES.items():
         further = solve([repeat.point] * (count - len(replicates)))
         replicates += [result for result in further if result is not None]
-        if len(replicates) < count:
-            return False
-        gap = repeat.old - np.mean(replicates, axis=0)
         is_noisy = np.ptp(replicates, axis=0) > 0
-        if not is_noisy.any() or (np.abs(gap) > repeat.rounding)[~is_noisy].any():
+        if len(replicates) < count or not is_noisy.any():
             return False
-        deviations = ((replicates - np.mean(replicates, axis=0)) / unit)[:, is_noisy]
-        variance = np.square(deviations).sum() / (count - 1) * (1 + 1 / count)
-        ratio = np.square(gap / unit)[is_noisy].sum() / variance
-        # Outputs may be correlated. Satterthwaite's count of them needs more than two replicates.
-        gram = deviations @ deviations.T
-        outputs = is_noisy.sum() if count == 2 else np.trace(gram) ** 2 / np.square(gram).sum()
-        if ratio <= min(fdtri(outputs, outputs * (count - 1), 1 - level), _LARGEST_F):
+        squares = np.square(repeat.old - np.mean(replicates, axis=0, dtype=float))
+        variances = np.var(replicates, axis=0, ddof=1, dtype=float) * (1 + 1 / count)
+        ratios = squares / (variances + np.square(repeat.rounding, dtype=float) + 1e-300)
+        outputs = is_noisy.sum()
+        passes = ratios.max() <= fdtri(1, count - 1, 1 - level / outputs)
+        if count == 2:
+            pooled_limit = min(fdtri(outputs, outputs, 1 - level), _LARGEST_F)
+            passes &= squares.sum() <= pooled_limit * variances.sum()
+            passes &= np.median(ratios[is_noisy]) <= _LARGEST_F
+        if passes:
             return True
     return False
 
