@@ -67,7 +67,7 @@ def test_eight_parameters_are_trusted_within_150_full_runs():
 
 @pytest.mark.parametrize("model", ["emulated", "direct", "surrogate"])
 def test_two_stages(model, tmp_path):
-    sizes = {"stage_one_particles": 500, "target_ess": 0.5, "moves": 3, "training_runs": 80}
+    sizes = {"stage_one_particles": 500, "target_ess": 0.5, "moves": 3, "training_runs": 300}
     study = tiny(TWO, loading=SHORT, calibration=sizes)
     particles = 24 if model == "direct" else 500
     posterior = calibrate(
