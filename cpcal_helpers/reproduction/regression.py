@@ -19,9 +19,8 @@ from cpcal_helpers.common.files import bundled, write_text
 from cpcal_helpers.method.calibration.calibrate import calibrate
 from cpcal_helpers.method.inference.observation import Observation
 from cpcal_helpers.method.inference.problem import Problem
-from cpcal_helpers.reproduction import published
-from cpcal_helpers.reproduction.presets import SMOKE
 from cpcal_helpers.study.simulation import simulate
+from cpcal_helpers.study.study import Study
 
 # What another processor may change. The emulator's rounds amplify rounding into sampling scatter.
 TOLERANCES = {
@@ -39,8 +38,9 @@ def _saturating(values: Mapping[str, float]) -> dict[str, Floats]:
 
 
 def computed() -> dict[str, list[float]]:
-    """The published model on a small cell, and two seeded calibrations of a small problem."""
-    stresses = simulate(published.study_of(SMOKE), published.MATERIAL).to_frame()["s11"]
+    """A small cell of the published material, and two seeded calibrations of a small problem."""
+    study = Study.load(bundled("data") / "reference" / "buffered.toml")
+    stresses = simulate(study).to_frame()["s11"].round(4)
     data = _saturating({"a": 1.0, "b": 0.3})
     observations = [Observation(name, y + 0.01 * np.cos(99 * y), 0.012) for name, y in data.items()]
     priors = {"a": stats.uniform(0.8, 0.4), "b": stats.loguniform(0.2, 0.5)}
