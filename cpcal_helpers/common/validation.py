@@ -81,6 +81,10 @@ def word(*choices: str) -> BeforeValidator:
 
 Whole = Annotated[int, Strict(), Field(ge=0, lt=2**63)]
 Count = Annotated[int, Strict(), Field(ge=1, lt=2**63)]
+Stress = Annotated[float, quantity(Domain("a stress in MPa (not Pa), within ±1e5", -1e5, 1e5))]
+# These two ranges are far wider than any test's, and keep quotients finite.
+Positive = Annotated[float, quantity(Domain("a number of 1e-6 to 1e9", 1e-6, 1e9))]
+Rate = Annotated[float, quantity(Domain("a rate per second, 1e-15 to 1e12", 1e-15, 1e12))]
 AnySection = TypeVar("AnySection", bound=Section)
 
 

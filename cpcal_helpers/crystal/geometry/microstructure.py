@@ -68,6 +68,17 @@ class Microstructure:
         """The ids of the grains that hold a voxel, ascending."""
         return np.unique(self.grain)
 
+    def crystallites(self, phase: int) -> tuple[Integers, Integers, Floats]:
+        """A phase's pieces of one grain and one orientation.
+
+        Returns their (n,) indices in `grain_ids`, (n,) voxel counts and (n, 3, 3) rotations.
+        """
+        in_phase = self.phase == phase
+        count = len(self.crystal_to_sample)
+        pairs = self.grain_ids.searchsorted(self.grain[in_phase]) * count
+        pairs, voxels = np.unique(pairs + self.orientation[in_phase], return_counts=True)
+        return pairs // count, voxels, self.crystal_to_sample[pairs % count]
+
 
 def check_spacing(spacing: Sequence[float]) -> None:
     """Raise InputError unless these can be a voxel's edges."""

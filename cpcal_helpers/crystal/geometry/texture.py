@@ -56,11 +56,8 @@ class Texture:
     @classmethod
     def of_cell(cls, grain_map: Microstructure, phase: int) -> "Texture":
         """The texture of one phase of a grain map, weighted by volume."""
-        in_phase = grain_map.phase == phase
-        count = len(grain_map.crystal_to_sample)
-        pairs = grain_map.grain_ids.searchsorted(grain_map.grain[in_phase]) * count
-        pairs, voxels = np.unique(pairs + grain_map.orientation[in_phase], return_counts=True)
-        return cls.of(grain_map.crystal_to_sample[pairs % count], 1.0 * voxels, pairs // count)
+        grains, voxels, rotations = grain_map.crystallites(phase)
+        return cls.of(rotations, 1.0 * voxels, grains)
 
     def bootstrapped(self, rng: np.random.Generator) -> "Texture":
         """The texture that another sample of as many grains might give: a Bayesian bootstrap."""

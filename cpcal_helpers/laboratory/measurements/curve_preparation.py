@@ -11,11 +11,11 @@ from pydantic import StrictBool
 from cpcal_helpers.common.arrays import Floats, Integers, Mask
 from cpcal_helpers.common.domains import MODULUS, Domain
 from cpcal_helpers.common.errors import InputError
-from cpcal_helpers.common.validation import Count, Section, quantity
+from cpcal_helpers.common.validation import Count, Positive, Rate, Section, quantity
 from cpcal_helpers.laboratory.measurements import curve_path, curve_record
 from cpcal_helpers.laboratory.measurements.curve_record import IDLE, LOADED, ElasticLine, Record
 from cpcal_helpers.laboratory.readers.curve import Curve
-from cpcal_helpers.laboratory.readers.curve_options import Measure, Positive
+from cpcal_helpers.laboratory.readers.curve_options import Measure
 
 # No metal has an apparent modulus (MPa) outside this range.
 _METAL_MODULI = (25e3, 600e3)
@@ -41,7 +41,6 @@ _CREEP = (
 _MAX_STRAIN = Domain("a strain as a fraction (0.02 is 2%), above 0 and below 1", 0, 0.99, False)
 MaxStrain = Annotated[float, quantity(_MAX_STRAIN)]
 _Time = Annotated[float, quantity(Domain("a time in seconds", -1e12, 1e12))]
-_Rate = Annotated[float, quantity(Domain("a rate per second, 1e-15 to 1e12", 1e-15, 1e12))]
 
 
 class Preparation(Section):
@@ -67,7 +66,7 @@ class Preparation(Section):
     start_time: _Time | None = None
     end_time: _Time | None = None
     loading_time: Positive | None = None
-    strain_rate: _Rate | None = None
+    strain_rate: Rate | None = None
     compare_as: Measure | None = "true"
 
 

@@ -4,8 +4,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import PlainValidator, ValidationInfo, model_validator
 
-from cpcal_helpers.common.domains import Domain
-from cpcal_helpers.common.validation import Count, Section, quantity, shown, word
+from cpcal_helpers.common.validation import Count, Positive, Section, Stress, shown, word
 from cpcal_helpers.laboratory.readers.curve_labels import Unit, find_unit, unit_names
 
 # The quantities that each channel may hold. The first of each needs no specimen dimensions.
@@ -26,9 +25,7 @@ def _unit(text: Any, info: ValidationInfo) -> Unit:
     return unit
 
 
-Positive = Annotated[float, quantity(Domain("a number of 1e-6 to 1e9", 1e-6, 1e9))]
 Measure = Annotated[str, word("engineering", "true")]
-_Stress = Annotated[float, quantity(Domain("a stress in MPa (not Pa), within ±1e5", -1e5, 1e5))]
 _Column = Annotated[str | int, PlainValidator(_column)]
 _Unit = Annotated[Unit, PlainValidator(_unit)]
 
@@ -63,7 +60,7 @@ class CurveOptions(Section):
     thickness: Positive | None = None
     diameter: Positive | None = None
     gauge_length: Positive | None = None
-    creep_stress: _Stress | None = None
+    creep_stress: Stress | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

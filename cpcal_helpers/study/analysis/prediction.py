@@ -1,7 +1,7 @@
 """`predict`: a posterior carried over to a test that it was not fitted to."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from numbers import Integral
 from typing import Any
 
@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from cpcal_helpers.common.arrays import Floats
 from cpcal_helpers.common.errors import InputError
 from cpcal_helpers.method.calibration.calibrate import Folder, running
-from cpcal_helpers.method.calibration.job import as_problem
+from cpcal_helpers.method.calibration.job import as_problem, named_in_errors
 from cpcal_helpers.method.calibration.options import require_seed
 from cpcal_helpers.method.calibration.posterior import Posterior
 from cpcal_helpers.method.calibration.predictive import PREDICTIVE_DRAWS, beside_data, in_blocks
@@ -105,7 +105,7 @@ def predict(
     earlier = folder.loaded(samples or posterior or "")
     rng = np.random.default_rng(seed)
     with threadpool_limits(1), ExitStack() as stack:
-        with study.named_in_errors() if isinstance(study, Study) else nullcontext():
+        with named_in_errors(study):
             problem, drawn, notes = _carried(study, earlier, quantities, rng)
         job = running(problem, workers, cluster, store or out, out, progress)
         runner, kept = stack.enter_context(job)

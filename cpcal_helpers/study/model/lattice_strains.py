@@ -34,12 +34,8 @@ class Crystals(NamedTuple):
 
     @classmethod
     def of(cls, grain_map: Microstructure, phase: int) -> "Crystals":
-        in_phase = grain_map.phase == phase
-        count = len(grain_map.crystal_to_sample)
-        pairs = grain_map.grain_ids.searchsorted(grain_map.grain[in_phase]) * count
-        pairs, voxels = np.unique(pairs + grain_map.orientation[in_phase], return_counts=True)
-        ids = grain_map.grain_ids[pairs // count]
-        return cls(ids, voxels, grain_map.crystal_to_sample[pairs % count])
+        grains, voxels, rotations = grain_map.crystallites(phase)
+        return cls(grain_map.grain_ids[grains], voxels, rotations)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,7 +12,7 @@ from scipy.fft import next_fast_len
 from cpcal_helpers.common.arrays import Integers
 from cpcal_helpers.common.domains import Domain
 from cpcal_helpers.common.errors import InputError
-from cpcal_helpers.common.validation import Count, Section, quantity, word
+from cpcal_helpers.common.validation import Count, Positive, Rate, Section, quantity, word
 from cpcal_helpers.crystal.geometry.microstructure import Microstructure
 from cpcal_helpers.crystal.geometry.tensors import COMPONENTS, as_matrix, from_matrix
 from cpcal_helpers.crystal.geometry.tessellation import from_grain_table
@@ -20,7 +20,7 @@ from cpcal_helpers.laboratory.measurements.spurious_grains import distinct, grai
 from cpcal_helpers.laboratory.readers.grain_table import read_grain_table
 from cpcal_helpers.laboratory.readers.grains import GrainOptions, GrainTable
 from cpcal_helpers.study.model.measurements import QUANTITIES
-from cpcal_helpers.study.sections.keys import AXES, Axis, Frame, Positive, Rate
+from cpcal_helpers.study.sections.keys import AXES, Axis, Frame
 from cpcal_helpers.study.sections.loading import Strain
 
 _STRAINS = tuple(f"e{component}" for component in COMPONENTS)

@@ -49,10 +49,6 @@ AngleUnit = Annotated[str, word("degrees", "radians")]
 HexagonalX = Annotated[str, word("a", "a*")]
 GrainAngle = Annotated[float, quantity(Domain("0.1 to 30 degrees", 0.1, 30))]
 Fraction = Annotated[float, quantity(Domain("a fraction of 0 to 1", 0, 1))]
-Stress = Annotated[float, quantity(Domain("a stress in MPa (not Pa), within ±1e5", -1e5, 1e5))]
-# These two ranges are far wider than any test's, and keep quotients finite.
-Positive = Annotated[float, quantity(Domain("a number of 1e-6 to 1e9", 1e-6, 1e9))]
-Rate = Annotated[float, quantity(Domain("a rate per second, 1e-15 to 1e12", 1e-15, 1e12))]
 
 
 @contextmanager

@@ -11,14 +11,14 @@ from pydantic import Field, PlainValidator, model_validator
 
 from cpcal_helpers.common.domains import POSITIVE, Domain
 from cpcal_helpers.common.errors import InputError
-from cpcal_helpers.common.validation import Section, number, one_of, quantity, shown, word
+from cpcal_helpers.common.validation import Rate, Section, number, one_of, quantity, shown, word
 from cpcal_helpers.crystal.geometry.lattices import LATTICES, Indices
 from cpcal_helpers.crystal.geometry.reflections import miller_label, reflection
 from cpcal_helpers.crystal.materials.specs import CrystalSpec
 from cpcal_helpers.laboratory.readers import lattice_strains as reader
 from cpcal_helpers.laboratory.readers.lattice_strains import LOAD_QUANTITIES, phase_name
 from cpcal_helpers.study.model.lattice_strains import Family
-from cpcal_helpers.study.sections.keys import AXES, Axis, DecimalMark, Rate, errors_at
+from cpcal_helpers.study.sections.keys import AXES, Axis, DecimalMark, errors_at
 
 _VECTOR_COMPONENT = Domain("a number", -1e9, 1e9)
 _FILE_KEYS = {"sheet", "decimal", "unit", "d0", "placed_by", "max_stress"}

@@ -9,10 +9,10 @@ import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from cpcal_helpers.common.domains import Domain
-from cpcal_helpers.common.validation import Section, quantity
+from cpcal_helpers.common.validation import Section, Stress, quantity
 from cpcal_helpers.crystal.geometry.tensors import COMPONENTS
 from cpcal_helpers.crystal.solver.load import Load
-from cpcal_helpers.study.sections.keys import AXES, Axis, Stress
+from cpcal_helpers.study.sections.keys import AXES, Axis
 
 MAX_SMALL_STRAIN = 0.25  # far past where the small-strain theory holds
 # A larger number is probably a percentage.
